@@ -1,0 +1,33 @@
+"""Small, readable models of dynamic systems, learned in one batch or as a stream."""
+
+from importlib import import_module
+from types import ModuleType
+
+from skid._lags import lag_matrix
+from skid._summary import Summary
+from skid._tracking import Track, tracking_score
+from skid.exceptions import DivergenceError, IdentifiabilityWarning
+from skid.expar import AitkenExpAR, ExpAR, MultiInnovationExpAR
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AitkenExpAR",
+    "DivergenceError",
+    "ExpAR",
+    "IdentifiabilityWarning",
+    "MultiInnovationExpAR",
+    "Summary",
+    "Track",
+    "lag_matrix",
+    "tracking_score",
+]
+
+_ON_FIRST_USE = ("datasets", "forecasting")
+
+
+def __getattr__(name: str) -> ModuleType:
+    # sktime and matplotlib are slow to import, and most workers need neither.
+    if name in _ON_FIRST_USE:
+        return import_module(f"skid.{name}")
+    raise AttributeError(f"module 'skid' has no attribute {name!r}")

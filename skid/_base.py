@@ -1,0 +1,196 @@
+"""The scikit-learn contract that every estimator shares.
+
+An estimator holds all that it has learned in one named tuple, `_state`, and its fitted
+attributes are views of that. Learning builds a new state and never writes to the old one, so a
+call that raises is undone by putting the old attributes back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from operator import is_
+from types import TracebackType
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import validate_data
+
+from skid._compiled import Floats
+from skid._rules import Rule, check_parameters
+from skid._saving import Saveable
+from skid._tracking import Track
+from skid._validation import as_matrix, as_target, check_same_length, warn_of_redundant_columns
+
+
+class UndoOnError:
+    """A context that puts an object's attributes back if its body raises."""
+
+    __slots__ = ("attributes", "saved")
+
+    def __init__(self, owner: object) -> None:
+        self.attributes = vars(owner)
+
+    def __enter__(self) -> None:
+        self.saved = self.attributes.copy()
+
+    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        if kind is not None:
+            self.attributes.clear()
+            self.attributes.update(self.saved)
+
+
+class Estimator(Saveable, BaseEstimator):
+    """Parameter checks, column checks and access to the state."""
+
+    _rules: ClassVar[dict[str, Rule]]
+    # Parameters that shape the state, and so cannot change in mid-stream.
+    _structural: ClassVar[tuple[str, ...]] = ()
+    _checked_values: tuple[Any, ...] = ()
+    _state: Any
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_state" in vars(self)
+
+    @property
+    def _fitted(self) -> Any:
+        try:
+            return self._state
+        except AttributeError:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet: call fit or partial_fit first."
+            ) from None
+
+    def _check_parameters(self, *, restart: bool) -> None:
+        values = tuple(map(vars(self).__getitem__, self._rules))
+        if not restart and self._checked_values and all(map(is_, values, self._checked_values)):
+            return  # a one-row call cannot afford to check them again
+        check_parameters(self, self._rules)
+        structure = {name: np.asarray(getattr(self, name)).tolist() for name in self._structural}
+        if restart:
+            self._structure = structure
+        for name, value in structure.items():
+            if value != self._structure[name]:
+                raise ValueError(
+                    f"{name} changed from {self._structure[name]!r} to {value!r} in mid-stream. "
+                    "Set it back, or call fit to start afresh."
+                )
+        self._checked_values = values
+
+    def _check_columns(self, given: Any, X: Floats, *, restart: bool) -> None:
+        attributes = vars(self)
+        if hasattr(given, "columns") or "feature_names_in_" in attributes:
+            named = given if hasattr(given, "columns") else np.empty((1, X.shape[-1]))
+            validate_data(self, named, reset=restart, skip_check_array=True)
+        if restart:
+            self.n_features_in_ = X.shape[-1]
+        elif X.shape[-1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[-1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+
+    def _column_names(self, prefix: str = "x") -> list[str]:
+        if hasattr(self, "feature_names_in_"):
+            return list(self.feature_names_in_)
+        return [f"{prefix}{j}" for j in range(self.n_features_in_)]
+
+
+class RowRegressor(RegressorMixin, Estimator):
+    """A regressor that learns rows in order. Subclasses supply the state and its recursion."""
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn from these rows alone.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The regressors in time order, usually from `lag_matrix`.
+        y : array-like of shape (n_rows,)
+            The targets.
+        """
+        with UndoOnError(self):
+            self._state = self._fit(*self._admit(X, y, restart=True))
+            self._review_fit()
+        return self
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn these rows on top of all earlier ones. One row is enough, even at first.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The next rows.
+        y : array-like of shape (n_rows,)
+            Their targets.
+        """
+        self._continue(X, y, False)
+        return self
+
+    def track(self, X: ArrayLike, y: ArrayLike) -> Track:
+        """Learn as `partial_fit` does, and return the predictions and parameters on the way.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The next rows.
+        y : array-like of shape (n_rows,)
+            Their targets.
+        """
+        track = self._continue(X, y, True)
+        assert track is not None
+        return replace(track, param_names=getattr(self, "param_names_", None))
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Predict each row, one step ahead.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The rows to predict.
+        """
+        return self._predict(self._fitted, self._queries(X))
+
+    def _continue(self, X: Any, y: Any, record: bool) -> Track | None:
+        with UndoOnError(self):
+            restart = "_state" not in vars(self)
+            X, y = self._admit(X, y, restart=restart)
+            state = self._start(X, y) if restart else self._state
+            self._state, track = self._advance(state, X, y, record)
+        return track
+
+    def _admit(self, X: Any, y: Any, *, restart: bool) -> tuple[Floats, Floats]:
+        self._check_parameters(restart=restart)
+        matrix = self._as_matrix(X)
+        self._check_columns(X, matrix, restart=restart)
+        target = self._as_target(y, matrix)
+        check_same_length("X", matrix, target)
+        if restart and matrix.ndim == 2:
+            has_constant = bool(getattr(self, "fit_intercept", True))
+            warn_of_redundant_columns(matrix, self._column_names(), has_constant=has_constant)
+        return matrix, target
+
+    def _queries(self, X: Any) -> Floats:
+        matrix = self._as_matrix(X)
+        self._check_columns(X, matrix, restart=False)
+        return matrix
+
+    def _as_matrix(self, X: Any) -> Floats:
+        return as_matrix(X)
+
+    def _as_target(self, y: Any, X: Floats) -> Floats:
+        return as_target(y)
+
+    def _fit(self, X: Floats, y: Floats) -> Any:
+        return self._advance(self._start(X, y), X, y, False)[0]
+
+    def _review_fit(self) -> None:
+        """Warn of anything doubtful in a finished `fit`."""
+
+    # What a subclass supplies. None of these may alter the state that it is given.
+    _start: Any  # (X, y) -> the state before any row
+    _advance: Any  # (state, X, y, record) -> the state after these rows, and a Track if recording
+    _predict: Any  # (state, X) -> predictions
+    _forget: Any  # (state) -> the same parameters with no memory behind them

@@ -1,0 +1,82 @@
+"""Saved models: plain arrays and builtins, under a format number and a public class path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar, TypeVar, get_type_hints
+
+import numpy as np
+
+FORMAT = 1
+
+_State = TypeVar("_State")
+_Class = TypeVar("_Class", bound=type)
+
+
+def public(module: str) -> Callable[[_Class], _Class]:
+    """Make a class pickle under `module`, so that the file that defines it is free to move."""
+
+    def relocate(cls: _Class) -> _Class:
+        cls.__module__ = module
+        return cls
+
+    return relocate
+
+
+def copied(state: _State) -> _State:
+    """Return a named tuple whose arrays a recursion may overwrite."""
+    fields: Any = state
+    return fields._make(
+        [
+            field.copy()
+            if isinstance(field, np.ndarray)
+            else copied(field)
+            if hasattr(field, "_fields")
+            else field
+            for field in fields
+        ]
+    )
+
+
+def _to_plain(value: Any) -> Any:
+    if hasattr(value, "_fields"):
+        return {name: _to_plain(field) for name, field in value._asdict().items()}
+    return value
+
+
+_field_types = cache(get_type_hints)
+
+
+def _from_plain(kind: Any, value: Any) -> Any:
+    if hasattr(kind, "_fields"):
+        types = _field_types(kind)
+        return kind(**{name: _from_plain(types[name], field) for name, field in value.items()})
+    if isinstance(value, np.ndarray):
+        return np.array(value, order="C")  # joblib may hand over a read-only memory map
+    return value
+
+
+class Saveable:
+    """Pickles the attributes listed in `_saved_tuples` as dictionaries of their fields."""
+
+    _saved_tuples: ClassVar[dict[str, type]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = dict(vars(self), _format=FORMAT)
+        saved.pop("_checked_values", None)
+        for name in self._saved_tuples.keys() & saved.keys():
+            saved[name] = _to_plain(saved[name])
+        return saved
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        attributes = dict(saved)
+        found = attributes.pop("_format")
+        if found > FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {found}, and this version of "
+                f"skid reads formats up to {FORMAT}. Upgrade scikit-id to open it."
+            )
+        for name in self._saved_tuples.keys() & attributes.keys():
+            attributes[name] = _from_plain(self._saved_tuples[name], attributes[name])
+        vars(self).update(attributes)

@@ -1,0 +1,97 @@
+"""The record of a pass over a stream, and a scorer built on it."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+
+from skid._compiled import Bools, Floats, Ints
+from skid._saving import public
+from skid._validation import as_floats
+
+
+@public("skid")
+@dataclass(frozen=True, eq=False)
+class Track:
+    """What an estimator predicted and believed, row by row, while it learned.
+
+    Attributes
+    ----------
+    predictions : ndarray
+        The prediction for each row, made before that row was learned.
+    params : ndarray of shape (n_rows, n_params) or None
+        The parameters after each row. None for models without parameters.
+    change_points : ndarray of int
+        The rows of this call at which a detector raised an alarm.
+    exciting : ndarray of bool or None
+        For `GreedyRLS`, the rows that joined the excitation set.
+    param_names : list of str or None
+        The name of each column of `params`.
+
+    Examples
+    --------
+    >>> import skid
+    >>> X, y = skid.lag_matrix(skid.datasets.make_expar(300, random_state=0).y, lags=2)
+    >>> skid.ExpAR().track(X, y).params.shape
+    (298, 7)
+    """
+
+    predictions: Floats
+    params: Floats | None = None
+    change_points: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    exciting: Bools | None = None
+    param_names: list[str] | None = None
+
+
+def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """Unwrap a fitted pipeline: return its final estimator, and `X` as that estimator sees it."""
+    while isinstance(estimator, Pipeline):
+        for _, transformer in estimator.steps[:-1]:
+            if transformer not in (None, "passthrough"):
+                X = transformer.transform(X)
+        estimator = estimator[-1]
+    return estimator, X
+
+
+def tracking_score(estimator: Any, X: ArrayLike | None, y: ArrayLike | None = None) -> float:
+    """Score an estimator by how well it predicts each row before learning it.
+
+    Pass it as `scoring=` to tune a forgetting factor or a detector, which ordinary
+    cross-validation cannot do because it freezes the model over the test fold.
+
+    Parameters
+    ----------
+    estimator : estimator or Pipeline
+        Anything with `track`. A copy does the learning, so it is left as it was.
+    X : array-like
+        The rows, in time order.
+    y : array-like, optional
+        The targets. Leave it out for models that predict `X` itself.
+
+    Returns
+    -------
+    float
+        Minus the mean squared error, over the rows that have a prediction and a target.
+
+    Examples
+    --------
+    >>> import skid
+    >>> X, y = skid.lag_matrix(skid.datasets.make_expar(600, random_state=0).y, lags=2)
+    >>> model = skid.ExpAR().fit(X[:400], y[:400])
+    >>> round(skid.tracking_score(model, X[400:], y[400:]), 1)
+    -0.1
+    """
+    estimator, X = last_step(estimator, X)
+    if not hasattr(estimator, "track"):
+        raise ValueError(f"tracking_score needs a track method, and {estimator!r} has none.")
+    predictions = deepcopy(estimator).track(X, y).predictions
+    target = as_floats(X if y is None else y, "y", allow_nan=True)
+    errors = target.reshape(predictions.shape) - predictions
+    if np.isnan(errors).all():
+        raise ValueError("No row has both a prediction and a target: pass more rows.")
+    return -float(np.nanmean(errors**2))

@@ -1,0 +1,6 @@
+"""Simulated systems that come with their ground truth, and two small real series."""
+
+from skid.datasets._expar import make_expar
+from skid.datasets._real import load_nile, load_sunspots
+
+__all__ = ["load_nile", "load_sunspots", "make_expar"]

@@ -1,0 +1,174 @@
+"""ExpAR by hierarchical gradient descent with Aitken's acceleration."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skid._compiled import Floats
+from skid._rules import FLAG, NON_NEGATIVE, NONE, Rule, integer
+from skid._saving import copied, public
+from skid.expar import _aitken_steps as steps
+from skid.expar._aitken_steps import AitkenState
+from skid.expar._base import BaseExpAR
+from skid.expar._limits import gamma_range, wide_limits
+from skid.expar._model import Trace, predict_row, record, with_slope_terms
+
+# An iterate from fewer rows than this per coefficient is a worse start than none.
+_ROWS_TO_RESUME = 15
+
+
+@public("skid")
+class AitkenExpAR(BaseExpAR):
+    """Exponential autoregression by gradient descent with Aitken's extrapolation.
+
+    It minimises the squared errors of the `ExpAR` model by alternating steps in γ and in the
+    linear parameters: the HGD and AHGD algorithms. It finds a local minimum, and it keeps its
+    rows: `partial_fit` adds to them and resumes from the last iterate.
+
+    Parameters
+    ----------
+    accelerate : bool, default=True
+        Whether to extrapolate. False is HGD.
+    max_iter : int, default=3000
+        The most iterations in one call.
+    tol : float, default=1e-8
+        Stop when an iteration lowers the loss by less than this share. Without the safeguard,
+        stop when the parameters move by less than this.
+    max_samples : int, optional
+        Keep only this many of the newest rows.
+    transition : int, default=0
+        The column of `X` that drives the gate.
+    center : float, default=0.0
+        The value at which the gate is fully open.
+    degree : int, default=0
+        The degree of Ozaki's polynomial.
+    fit_intercept : bool, default=True
+        Whether to fit α₀ and β₀.
+    safeguard : bool, default=True
+        Take steps that do not depend on the units, and only those that lower the loss. False runs
+        the printed equations, whose step sits on the edge of stability.
+
+    Attributes
+    ----------
+    alpha_, beta_, gamma_, intercept_, beta_intercept_, beta_poly_, transition_, center_
+        As in `ExpAR`.
+    params_, param_names_
+        Alpha, beta and gamma, then any intercepts and polynomial terms.
+    n_iter_ : int
+        The iterations made in the last call.
+    converged_ : bool
+        Whether they met `tol`.
+
+    Examples
+    --------
+    >>> import skid
+    >>> X, y = skid.lag_matrix(skid.datasets.make_expar(500, random_state=0).y, lags=2)
+    >>> skid.AitkenExpAR().fit(X, y).converged_
+    True
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = BaseExpAR._rules | {
+        "accelerate": FLAG,
+        "max_iter": integer(1),
+        "tol": NON_NEGATIVE,
+        "max_samples": NONE | integer(1),
+        "safeguard": FLAG,
+    }
+    _structural = (*BaseExpAR._structural, "safeguard")
+    _saved_tuples: ClassVar[dict[str, type]] = {"_state": AitkenState}
+
+    def __init__(
+        self,
+        accelerate: bool = True,
+        max_iter: int = 3000,
+        tol: float = 1e-8,
+        max_samples: int | None = None,
+        transition: int = 0,
+        center: float = 0.0,
+        degree: int = 0,
+        fit_intercept: bool = True,
+        safeguard: bool = True,
+    ) -> None:
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.max_samples = max_samples
+        self.transition = transition
+        self.center = center
+        self.degree = degree
+        self.fit_intercept = fit_intercept
+        self.safeguard = safeguard
+
+    def _start(self, X: Floats, y: Floats) -> AitkenState:
+        return steps.new_state(self._first_model(X, y, None if self.safeguard else 1.0))
+
+    def _forget(self, state: AitkenState) -> AitkenState:
+        return steps.new_state(state.model)._replace(first_estimate=3 * len(state.model.coef))
+
+    def _learn(self, state: AitkenState, rows: Floats, trace: Trace) -> AitkenState:
+        final = self._iterate(state, rows)
+        for row in range(len(trace.predictions)):
+            terms, coef, gate, origin = state.model
+            trace.predictions[row] = predict_row(terms, coef, gate, rows, row)
+            state = self._iterate(state, rows[row : row + 1]) if row < len(rows) - 1 else final
+            self._check_finite(state.model)
+            record(trace, row, state.model.coef, state.model.gate, origin)
+        return final
+
+    def _iterate(self, state: AitkenState, new_rows: Floats) -> AitkenState:
+        rows = np.vstack([state.rows, new_rows])[-(self.max_samples or 0) :]
+        resume = len(state.rows) >= _ROWS_TO_RESUME * len(state.model.coef)
+        state = copied(state._replace(rows=rows, n_rows=state.n_rows + len(new_rows)))
+        if state.n_rows < state.first_estimate:
+            return state
+        settings = bool(self.accelerate), int(self.max_iter), float(self.tol)
+        if self.safeguard:
+            state, log_range = _in_range(state, resume)
+            slope_terms = with_slope_terms(state.model.terms, free_center=False)
+            result = steps.run_safeguarded(state, slope_terms, log_range, *settings)
+        else:
+            result = steps.run_printed(state, *settings)
+        gamma, n_iter, converged = result
+        return state._replace(
+            model=state.model._replace(gate=state.model.gate._replace(gamma=gamma)),
+            n_iter=state.n_iter + n_iter,
+            last_n_iter=n_iter,
+            converged=converged,
+        )
+
+    def _review_fit(self) -> None:
+        if self.safeguard and not self.converged_:
+            warnings.warn(
+                f"AitkenExpAR had not converged after max_iter={self.max_iter} iterations.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    @property
+    def n_iter_(self) -> int:
+        return int(self._fitted.last_n_iter)
+
+    @property
+    def converged_(self) -> bool:
+        return bool(self._fitted.converged)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"iterations": self.n_iter_, "converged": self.converged_}
+
+
+def _in_range(state: AitkenState, resume: bool) -> tuple[AitkenState, tuple[float, float]]:
+    """Return a start that suits the scale of the rows, and the range allowed for log γ."""
+    model = state.model
+    distance = state.rows[:, model.gate.column] - model.gate.center
+    least, most = gamma_range(wide_limits(model.terms), distance.mean(), distance.var())
+    nearest, typical = float(np.min(distance**2)), float(np.mean(distance**2)) or 1.0
+    if nearest * most > 3:  # the gate must stay open on at least the nearest row
+        least, most = min(least, 1 / nearest), 3 / nearest
+    if not (resume and 0.999 * least <= model.gate.gamma <= 1.001 * most):
+        gate = model.gate._replace(gamma=min(max(1 / typical, least), most))
+        model = model._replace(coef=np.zeros_like(model.coef), gate=gate)
+    return state._replace(model=model), (float(np.log(least)), float(np.log(most)))

@@ -1,0 +1,189 @@
+"""What the three ExpAR estimators share: the model's attributes, its prediction and its summary."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skid._base import RowRegressor
+from skid._compiled import Floats, Ints
+from skid._rules import FINITE, FLAG, Rule, check_size, integer
+from skid._summary import Summary, estimates, weighted_sum
+from skid._tracking import Track
+from skid.exceptions import DivergenceError
+from skid.expar._model import Gate, Model, Trace, make_terms, new_trace, predict_rows, to_rows
+
+_PRINTED_START = 1e-6
+
+
+class BaseExpAR(RowRegressor):
+    _rules: ClassVar[dict[str, Rule]] = {
+        "transition": integer(0),
+        "center": FINITE,
+        "degree": integer(0),
+        "fit_intercept": FLAG,
+    }
+    _structural: ClassVar[tuple[str, ...]] = ("transition", "center", "degree", "fit_intercept")
+
+    transition: Any
+    center: Any
+    degree: int
+    fit_intercept: bool
+    _learn: Any  # (state, rows, trace) -> the state after these rows
+
+    def _first_model(self, X: Floats, y: Floats, printed_gamma: float | None = None) -> Model:
+        """Return the model before any row: a paper's start if its γ is given, otherwise zero."""
+        n_columns = X.shape[1]
+        transition = 0 if self.transition == "auto" else int(self.transition)
+        if transition >= n_columns:
+            raise ValueError(
+                f"transition must be a column of X, from 0 to {n_columns - 1}; got {transition}."
+            )
+        n_terms = (self.degree + 2) * n_columns
+        check_size(16 * n_terms**2, f"ExpAR on {n_columns:,} columns at degree {self.degree}")
+        terms = make_terms(n_columns, self.degree, self.fit_intercept)
+        origin, coef = np.zeros(n_columns + 2), np.zeros(len(terms) - 1)
+        if printed_gamma is not None:
+            coef[:] = _PRINTED_START
+        elif self.fit_intercept and self.degree == 0:  # the polynomial terms have no intercepts
+            origin[1:-1], origin[-1], coef[0] = X[0], y[0], -y[0]
+        center = (0.0 if self.center == "auto" else self.center) - origin[transition + 1]
+        gate = Gate(transition + 1, float(center), printed_gamma or 1.0)
+        return Model(terms, coef, gate, origin)
+
+    def _advance(self, state: Any, X: Floats, y: Floats, record: bool) -> tuple[Any, Track | None]:
+        trace = new_trace(len(X) if record else 0, len(state.model.coef))
+        state = self._learn(state, to_rows(state.model, X, y), trace)
+        self._check_finite(state.model)
+        if not record:
+            return state, None
+        params = self._public_params(state.model, trace)
+        return state, Track(trace.predictions + state.model.origin[-1], params)
+
+    def _check_finite(self, model: Model) -> None:
+        if not (np.isfinite(model.coef).all() and np.isfinite(model.gate.gamma)):
+            printed = not getattr(self, "safeguard", True)
+            raise DivergenceError(
+                f"{type(self).__name__} diverged: its estimates overflowed. "
+                + ("Set safeguard=True." if printed else "Rescale the data, or lower the degree.")
+            )
+
+    def _predict(self, state: Any, X: Floats) -> Floats:
+        terms, coef, gate, origin = state.model
+        predictions = predict_rows(terms, coef, gate, to_rows(state.model, X)) + origin[-1]
+        if not np.isfinite(predictions).all():
+            raise DivergenceError(
+                f"The prediction for row {np.argmin(np.isfinite(predictions))} overflowed: "
+                f"this fit diverged, to gamma = {gate.gamma:.4g}."
+            )
+        return predictions
+
+    def _to_public(self, model: Model) -> Floats:
+        """Map (coef, γ, any free centre) from shifted rows to the order and units of `params_`."""
+        n_coef = len(model.coef)
+        mapping = np.eye(n_coef + 1 + (self._structure["center"] == "auto"))
+        functions, columns = model.terms[:-1].T
+        for a in np.flatnonzero(columns == 0):
+            slopes = np.flatnonzero((functions == functions[a]) & (columns > 0))
+            mapping[a, slopes] = -model.origin[columns[slopes]]
+        return mapping[_public_order(model.terms, len(mapping))]
+
+    def _public_params(self, model: Model, trace: Trace) -> Floats:
+        mapping = self._to_public(model)
+        internal = np.column_stack([trace.coef, trace.gamma, trace.center])[:, : len(mapping)]
+        internal[:, 0] += model.origin[-1]
+        return internal @ mapping.T
+
+    @property
+    def params_(self) -> Floats:
+        model = self._fitted.model
+        column, center, gamma = model.gate
+        gate = np.array([gamma]), np.array([center + model.origin[column]])
+        return self._public_params(model, Trace(np.empty(0), model.coef[None], *gate))[0]
+
+    @property
+    def param_names_(self) -> list[str]:
+        terms, columns = self._fitted.model.terms, self._column_names()
+        names = []
+        for function, column in terms[:-1]:
+            if column == 0:
+                names.append("beta_intercept" if function else "intercept")
+            else:
+                kind = ("alpha", "beta", f"beta_poly{function - 1}")[min(function, 2)]
+                names.append(f"{kind}({columns[column - 1]})")
+        names += ["gamma", "center"] if self._structure["center"] == "auto" else ["gamma"]
+        return [names[a] for a in _public_order(terms, len(names))]
+
+    @property
+    def alpha_(self) -> Floats:
+        return self.params_[: self.n_features_in_]
+
+    @property
+    def beta_(self) -> Floats:
+        return self.params_[self.n_features_in_ : 2 * self.n_features_in_]
+
+    @property
+    def gamma_(self) -> float:
+        return float(self._fitted.model.gate.gamma)
+
+    @property
+    def intercept_(self) -> float:
+        return self._intercept(0)
+
+    @property
+    def beta_intercept_(self) -> float:
+        return self._intercept(1)
+
+    def _intercept(self, function: int) -> float:
+        after_gamma = self.params_[2 * self.n_features_in_ + 1 :]
+        return float(after_gamma[function]) if self._structure["fit_intercept"] else 0.0
+
+    @property
+    def beta_poly_(self) -> Floats:
+        model = self._fitted.model
+        return model.coef[model.terms[:-1, 0] > 1].reshape(-1, self.n_features_in_)
+
+    @property
+    def transition_(self) -> int:
+        return int(self._fitted.model.gate.column - 1)
+
+    @property
+    def center_(self) -> float:
+        model, given = self._fitted.model, self._structure["center"]
+        found = model.gate.center + model.origin[model.gate.column]
+        return float(found if given == "auto" else given)
+
+    def summary(self) -> Summary:
+        """Return the fitted equation and a table of the estimates."""
+        table, facts = estimates(self), {"rows": self._fitted.n_rows}
+        return Summary(type(self).__name__, self._equation(), table, facts | self._facts())
+
+    def _facts(self) -> dict[str, Any]:
+        return {}
+
+    def _equation(self) -> str:
+        names = self._column_names()
+        linear = list(zip(self.alpha_, names, strict=True))
+        gated = list(zip(self.beta_, names, strict=True))
+        if self._structure["fit_intercept"]:
+            linear.insert(0, (self.intercept_, ""))
+            gated.insert(0, (self.beta_intercept_, ""))
+        distance = names[self.transition_]
+        if self.center_:
+            distance = f"({distance} {'-' if self.center_ > 0 else '+'} {abs(self.center_):.4g})"
+        for power, row in enumerate(self.beta_poly_, start=1):
+            factor = distance if power == 1 else f"{distance}^{power}"
+            gated += [(value, f"{factor} {name}") for value, name in zip(row, names, strict=True)]
+        equation = f"y = {weighted_sum(linear, indent=4)}"
+        if any(value for value, _ in gated):
+            equation += f"\n    + g * ({weighted_sum(gated, indent=11)})"
+            equation += f"\ng = exp({-self.gamma_:.4g} {distance}^2)"
+        return equation
+
+
+def _public_order(terms: Ints, n_params: int) -> Ints:
+    """Order (coef, γ, centre) as alpha, beta, gamma, intercepts, polynomial terms, centre."""
+    functions, columns = terms[:-1].T
+    group = np.where(functions > 1, 3, np.where(columns == 0, 2, 0))
+    return np.argsort(np.append(group, [1, 4])[:n_params], kind="stable")

@@ -1,0 +1,162 @@
+"""ExpAR by global least squares."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skid._compiled import Floats
+from skid._inference import aic, bic, error_variance, standard_errors
+from skid._rules import FINITE, FRACTION, Rule, integer, one_of
+from skid._saving import public
+from skid._summary import Summary
+from skid.exceptions import IdentifiabilityWarning
+from skid.expar import _least_squares_steps as steps
+from skid.expar._base import BaseExpAR
+from skid.expar._least_squares_steps import LeastSquaresState
+from skid.expar._limits import cautious_limits, wide_limits
+from skid.expar._model import Trace, to_rows
+from skid.expar._search import count_params
+
+_UNIDENTIFIED = "The gate adds nothing to a linear model (by BIC), so gamma is unidentified."
+
+
+@public("skid")
+class ExpAR(BaseExpAR):
+    """Exponential autoregression, fitted by global least squares.
+
+    It minimises the squared errors of
+
+        y = α₀ + X·α + g (β₀ + X·β + Σⱼ (z - c)ʲ X·βⱼ),    g = exp(-γ (z - c)²),
+
+    where z is one column of `X`: the dynamics change smoothly with the size of z. `partial_fit`
+    searches just as widely as `fit`, in constant memory.
+
+    Parameters
+    ----------
+    transition : int or "auto", default=0
+        The column of `X` that drives the gate. "auto" tries them all, and drops the gate
+        (β = 0) where BIC prefers the linear model.
+    center : float or "auto", default=0.0
+        The value c at which the gate is fully open. "auto" estimates it.
+    degree : int, default=0
+        The degree of Ozaki's polynomial in z - c.
+    fit_intercept : bool, default=True
+        Whether to fit α₀ and β₀.
+    forgetting : float, default=1.0
+        Each new row multiplies the weight of the earlier ones by this.
+
+    Attributes
+    ----------
+    alpha_, beta_ : ndarray of shape (n_columns,)
+        The linear and the gated coefficients.
+    gamma_, center_ : float
+        The gate's sharpness and centre.
+    transition_ : int
+        The column that drives the gate.
+    intercept_, beta_intercept_ : float
+        α₀ and β₀.
+    beta_poly_ : ndarray of shape (degree, n_columns)
+        The coefficients of the polynomial terms.
+    params_, param_names_, std_errors_
+        Alpha, beta and gamma, then any intercepts, polynomial terms and estimated centre. A
+        parameter that the data do not determine has an infinite standard error.
+    sigma2_ : float
+        The mean squared residual.
+    aic_, bic_ : float
+        Information criteria, from the Gaussian likelihood.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_expar(5000, random_state=0)
+    >>> model = skid.ExpAR().fit(*skid.lag_matrix(data.y, lags=2))
+    >>> print(model.beta_.round(1), data.beta)
+    [-1.6  2.3] [-1.5   2.24]
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = BaseExpAR._rules | {
+        "transition": integer(0) | one_of("auto"),
+        "center": FINITE | one_of("auto"),
+        "forgetting": FRACTION,
+    }
+    _saved_tuples: ClassVar[dict[str, type]] = {"_state": LeastSquaresState}
+
+    def __init__(
+        self,
+        transition: int | str = 0,
+        center: float | str = 0.0,
+        degree: int = 0,
+        fit_intercept: bool = True,
+        forgetting: float = 1.0,
+    ) -> None:
+        self.transition = transition
+        self.center = center
+        self.degree = degree
+        self.fit_intercept = fit_intercept
+        self.forgetting = forgetting
+
+    def _start(self, X: Floats, y: Floats) -> LeastSquaresState:
+        model, automatic = self._first_model(X, y), self.transition == "auto"
+        columns = range(1, X.shape[1] + 1) if automatic else [model.gate.column]
+        center = np.nan if self.center == "auto" else float(self.center)
+        limits = (cautious_limits if self.center == "auto" else wide_limits)(model.terms)
+        return steps.new_state(model, np.array(columns, dtype=np.int64), center, limits, automatic)
+
+    def _fit(self, X: Floats, y: Floats) -> LeastSquaresState:
+        state = self._start(X, y)
+        state = steps.fit(state, to_rows(state.model, X, y), float(self.forgetting))
+        self._check_finite(state.model)
+        return state
+
+    def _learn(self, state: LeastSquaresState, rows: Floats, trace: Trace) -> LeastSquaresState:
+        return steps.advance(state, rows, float(self.forgetting), trace)
+
+    def _forget(self, state: LeastSquaresState) -> LeastSquaresState:
+        moments = state.moments
+        fresh = steps.new_state(
+            state.model, moments.columns, moments.center, moments.limits, state.may_drop
+        )
+        return fresh._replace(first_estimate=2 * len(state.information))
+
+    def _review_fit(self) -> None:
+        if not (self._state.gate_helps or self._state.may_drop):
+            warnings.warn(_UNIDENTIFIED, IdentifiabilityWarning, stacklevel=3)
+
+    def _fit_figures(self) -> tuple[float, float, int]:
+        """Return the residual sum of squares, the weight of the rows and the parameter count."""
+        state = self._fitted
+        n_params = count_params(state.model.terms, state.moments, steps.is_gated(state.model))
+        return state.rss, max(float(state.moments.scale.weight[0]), 1.0), n_params
+
+    @property
+    def sigma2_(self) -> float:
+        rss, weight, _ = self._fit_figures()
+        return rss / weight
+
+    @property
+    def aic_(self) -> float:
+        return aic(*self._fit_figures())
+
+    @property
+    def bic_(self) -> float:
+        return bic(*self._fit_figures())
+
+    @property
+    def std_errors_(self) -> Floats:
+        rss, weight, n_params = self._fit_figures()
+        state = self._state
+        variance = error_variance(rss, weight, max(state.moments.squared_weight[0], 1), n_params)
+        to_public = self._to_public(state.model)
+        to_public[:, len(state.model.coef)] *= self.gamma_  # the information is on log γ
+        return standard_errors(state.information, variance, to_public)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"sigma2": self.sigma2_, "AIC": self.aic_, "BIC": self.bic_}
+
+    def summary(self) -> Summary:
+        """Return the fitted equation, and the estimates with their standard errors."""
+        return replace(super().summary(), notes=[] if self._state.gate_helps else [_UNIDENTIFIED])
