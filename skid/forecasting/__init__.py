@@ -1,0 +1,5 @@
+"""sktime forecasters around skid's estimators."""
+
+from skid.forecasting._lag import LagForecaster
+
+__all__ = ["LagForecaster"]

@@ -1,0 +1,232 @@
+"""Time, for both forecasters: labels, gaps, updates, horizons and future inputs.
+
+Subclasses see only arrays with one row per step, the output first and NaN in any gap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+
+from skid._base import UndoOnError
+from skid._compiled import Floats, Ints
+from skid._lags import input_names
+from skid._rules import Rule, check_parameters, check_size
+from skid._saving import Saveable
+from skid._summary import Summary
+from skid._validation import as_floats
+from skid.forecasting._calendar import find_step, labels_from, steps_to
+
+
+class StepForecaster(Saveable, BaseForecaster):
+    _tags: ClassVar[dict[str, Any]] = {
+        "authors": "skid developers",
+        "maintainers": "skid developers",
+        "capability:exogenous": True,
+        "capability:missing_values": True,
+        "capability:update": True,
+        "capability:pred_int": True,
+        "capability:insample": False,
+        "capability:pred_int:insample": False,
+        "capability:non_contiguous_X": False,
+        "capability:categorical_in_X": False,
+        "requires-fh-in-fit": False,
+        "X-y-must-have-same-index": False,  # checked here, with the missing label named
+    }
+    _rules: ClassVar[dict[str, Rule]]
+
+    # What a subclass supplies. They replace attributes and never alter them, so undoing is cheap.
+    _fit_steps: Any  # (series, names)
+    _update_steps: Any  # (series, learn)
+    _input_delays: Any  # () -> for each input, the lag of its newest value in the model
+    _mean: Any  # (future inputs) -> one value per step
+    _variance: Any  # (future inputs) -> one value per step
+    _quantiles: Any  # (future inputs, levels) -> one row per step
+    estimator_: Any
+
+    def fit(self, y: Any, X: Any = None, fh: Any = None) -> Self:
+        """Learn from a series.
+
+        Parameters
+        ----------
+        y : Series, DataFrame or ndarray
+            The series. NaN and skipped labels are gaps.
+        X : DataFrame or ndarray, optional
+            The inputs, on the labels of `y`.
+        fh : int, list or ForecastingHorizon, optional
+            The horizon that `predict` uses when it is given none.
+        """
+        with self._all_or_nothing():
+            super().fit(_numeric(y, "y"), X=_numeric(X, "X"), fh=fh)
+        return self
+
+    def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        """Move on to newer rows. Rows at or before the cutoff are passed over.
+
+        Parameters
+        ----------
+        y : Series, DataFrame or ndarray
+            The rows. Skipped labels are gaps, and a bare array follows on from the cutoff.
+        X : DataFrame or ndarray, optional
+            The inputs for those rows.
+        update_params : bool, default=True
+            Whether to learn the rows. False only moves the forecast's starting point.
+        """
+        self.check_is_fitted()
+        with self._all_or_nothing():
+            super().update(self._labelled(y), X=_numeric(X, "X"), update_params=update_params)
+        return self
+
+    def update_predict_single(
+        self, y: Any = None, fh: Any = None, X: Any = None, update_params: bool = True
+    ) -> Any:
+        """Call `update` and then `predict`, with `X` covering both."""
+        with self._all_or_nothing():
+            return self.update(y, X=X, update_params=update_params).predict(fh=fh, X=X)
+
+    def summary(self) -> Summary:
+        """Return the summary of the fitted estimator."""
+        self.check_is_fitted()
+        return self.estimator_.summary()
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        with UndoOnError(self):
+            # sktime alters these two in place.
+            self._converter_store_y: dict = dict(self._converter_store_y)
+            if hasattr(self, "forecasters_"):
+                self.forecasters_: pd.DataFrame = self.forecasters_.map(deepcopy)
+            yield
+
+    def _labelled(self, y: Any) -> Any:
+        y = _numeric(y, "y")
+        if isinstance(y, np.ndarray) and hasattr(self, "_step") and not self._given_arrays:
+            values = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+            if values.ndim != 1:
+                raise ValueError(f"y must be a single series; its shape is {y.shape}.")
+            labelled = pd.Series(values, index=self._labels(len(y)), name=self._name)
+            return labelled.to_frame() if self._given_frame else labelled
+        return y
+
+    def _labels(self, n_steps: int) -> pd.Index:
+        return labels_from(self._last, self._step, n_steps + 1)[1:]
+
+    def _fit(self, y: pd.Series, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
+        check_parameters(self, self._rules)
+        self._given_arrays = self._y_metadata["mtype"] == "np.ndarray"
+        self._given_frame = self._y_metadata["mtype"] == "pd.DataFrame"
+        self._name = self._get_varnames()[0] if self._given_frame else y.name
+        self._inputs = [] if X is None else list(X.columns)
+        self._step = find_step(y.index)
+        n_steps = steps_to(y.index[:1], self._step, y.index, "y")[-1] + 1
+        labels = labels_from(y.index[:1], self._step, n_steps)
+
+        names = [self._name if isinstance(self._name, str) else "y"]
+        named = X is not None and not _has_default_columns(X)
+        names += map(str, self._inputs) if named else input_names(len(self._inputs))
+        self._fit_steps(self._series(y, X, labels), names)
+        self._last = labels[-1:]
+        self._set_cutoff(self._last)
+        return self
+
+    def _update(self, y: pd.Series, X: pd.DataFrame | None, update_params: bool = True) -> Self:
+        if self._y_metadata["mtype"] == "np.ndarray":
+            y = y.set_axis(self._labels(len(y)))
+        if not y.index.is_unique:
+            raise ValueError(f"y has the label {y.index[y.index.duplicated()][0]} more than once.")
+        steps = steps_to(self._last, self._step, y.index, "y")
+        if steps.any():
+            labels = self._labels(steps.max())
+            self._update_steps(self._series(y, X, labels), update_params)
+            self._last = labels[-1:]
+        self._set_cutoff(self._last)
+        return self
+
+    def _series(self, y: pd.Series, X: pd.DataFrame | None, labels: pd.Index) -> Floats:
+        output = as_floats(y.reindex(labels), "y", allow_nan=True)
+        if X is not None and _is_bare_array(X):
+            if len(X) < len(y) or (len(X) > len(y) and not self.is_fitted):
+                raise ValueError(f"X and y differ in length: {len(X)} and {len(y)} rows.")
+            X = X.iloc[: len(y)].set_axis(y.index)
+        inputs = self._inputs_at(X, labels, required=labels[~np.isnan(output)])
+        return np.column_stack([output, inputs])
+
+    def _inputs_at(self, X: pd.DataFrame | None, labels: pd.Index, required: pd.Index) -> Floats:
+        if X is not None and not self._inputs:
+            raise ValueError("X was passed, but this forecaster was fitted without inputs.")
+        if X is None:
+            if self._inputs and len(required):
+                raise ValueError(f"X is missing: {self._inputs} are needed from {required[0]}.")
+            return np.full((len(labels), len(self._inputs)), np.nan)
+        if _has_default_columns(X) and X.shape[1] == len(self._inputs):
+            X = X.set_axis(self._inputs, axis=1)
+        if absent := [name for name in self._inputs if name not in X.columns]:
+            raise ValueError(f"X lacks the columns {absent}; it has {list(X.columns)}.")
+        absent_rows = required[~required.isin(X.index)]
+        if len(absent_rows):
+            more = f", nor for {len(absent_rows) - 1} later steps" if len(absent_rows) > 1 else ""
+            raise ValueError(f"X has no row for {absent_rows[0]}{more}.")
+        return as_floats(X[self._inputs].reindex(labels), "X", allow_nan=True)
+
+    def _future(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> tuple[Ints, Any, Floats]:
+        """Return the positions asked for among the coming steps, their labels, and the inputs."""
+        asked = fh.to_pandas()
+        if fh.is_relative and pd.api.types.is_integer_dtype(asked):
+            steps = asked.to_numpy(np.int64)
+        else:
+            steps = steps_to(self._last, self._step, fh.to_absolute_index(self._last), "fh")
+        check_size(steps.max() * (1 + len(self._inputs)), "This horizon")
+        labels = self._labels(steps.max())
+        if X is not None and _is_bare_array(X):
+            X = X.iloc[: len(labels)].set_axis(labels[: len(X)])
+        # An input that acts with a delay is not needed for the last steps.
+        needed = np.arange(len(labels))[:, None] < len(labels) - np.array(self._input_delays())
+        inputs = self._inputs_at(X, labels, required=labels[needed.any(axis=1)])
+        for row, column in np.argwhere(np.isnan(inputs) & needed)[:1]:
+            raise ValueError(f"X has no value of {self._inputs[column]!r} for {labels[row]}.")
+        index = labels if len(steps) == len(labels) else labels[steps - 1]
+        return steps - 1, index, np.where(needed, inputs, 0.0)
+
+    def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.Series:
+        positions, index, inputs = self._future(fh, X)
+        return pd.Series(self._mean(inputs)[positions], index=index, name=self._name)
+
+    def _predict_quantiles(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        positions, index, inputs = self._future(fh, X)
+        columns = self._get_columns(method="predict_quantiles", alpha=alpha)
+        return pd.DataFrame(self._quantiles(inputs, alpha)[positions], index, columns)
+
+    def _predict_var(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
+    ) -> pd.DataFrame:
+        positions, index, inputs = self._future(fh, X)
+        return pd.DataFrame(self._variance(inputs)[positions], index, self._get_varnames())
+
+
+def _numeric(data: Any, name: str) -> Any:
+    """Cast to floats before sktime looks, whose errors do not say which value is at fault."""
+    if isinstance(data, pd.Series):
+        return pd.Series(as_floats(data, name, allow_nan=True), data.index, name=data.name)
+    if isinstance(data, pd.DataFrame) and not any(
+        isinstance(cell, pd.Series) for cell in data.to_numpy().flat[:1]
+    ):
+        return pd.DataFrame(as_floats(data, name, allow_nan=True), data.index, data.columns)
+    listed = isinstance(data, list | tuple) and len(data) > 0 and np.ndim(data[0]) < 2
+    return as_floats(data, name, allow_nan=True) if listed or isinstance(data, np.ndarray) else data
+
+
+def _has_default_columns(X: pd.DataFrame) -> bool:
+    return list(X.columns) == list(range(X.shape[1]))
+
+
+def _is_bare_array(X: pd.DataFrame) -> bool:
+    """Recognise the frame that sktime makes of an array."""
+    return _has_default_columns(X) and X.index.equals(pd.RangeIndex(len(X)))
