@@ -1,0 +1,78 @@
+"""Finding the public estimators, and data to give them."""
+
+import inspect
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator
+from sktime.datasets import load_lynx
+
+import skid
+import skid.forecasting
+from skid.datasets import make_expar
+
+ROOT = Path(__file__).parents[1]
+MODULES = [skid, *(getattr(skid, name) for name in skid._ON_FIRST_USE)]
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
+ESTIMATORS = [
+    item
+    for item in PUBLIC
+    if inspect.isclass(item) and issubclass(item, BaseEstimator) and hasattr(item, "fit")
+]
+FORECASTERS = [getattr(skid.forecasting, name) for name in skid.forecasting.__all__]
+
+# These keep their rows, so their state grows and depends a little on how the rows arrive.
+KEEP_ROWS = {"AitkenExpAR"}
+# For these, `fit` optimises over the batch, and a stream comes close to it.
+BATCH_FIT = {"ExpAR"}
+ROW_WISE = ESTIMATORS
+RECURSIVE = [cls for cls in ESTIMATORS if cls.__name__ not in KEEP_ROWS]
+
+
+def each(classes):
+    return pytest.mark.parametrize("cls", classes, ids=lambda cls: cls.__name__)
+
+
+def having(parameter, classes=ESTIMATORS):
+    return [cls for cls in classes if parameter in cls().get_params()]
+
+
+def build(cls, **params):
+    model = cls(**params)
+    if "random_state" in model.get_params():
+        model.set_params(random_state=0)
+    return model
+
+
+def sample(cls, n_rows=300, seed=0):
+    """Return X and y of the kind that this estimator learns from."""
+    return skid.lag_matrix(make_expar(n_rows + 2, system="B", random_state=seed).y, lags=2)
+
+
+def feed(model, X, y, cuts):
+    for rows in np.split(np.arange(len(X)), sorted(set(cuts))):
+        model.partial_fit(X[rows], y[rows])
+    return model
+
+
+def snapshot(model):
+    return pickle.dumps(model)
+
+
+def rmse(errors):
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def real_data(name):
+    folder = os.environ.get("SKID_DATA")
+    if not folder:
+        pytest.skip("SKID_DATA does not name a folder of real data")
+    return pd.read_csv(Path(folder) / f"{name}.csv")
+
+
+def log_lynx():
+    return np.log10(load_lynx().astype(float))
