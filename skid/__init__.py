@@ -6,13 +6,16 @@ from types import ModuleType
 from skid._lags import lag_matrix
 from skid._summary import Summary
 from skid._tracking import Track, tracking_score
+from skid.armax import ARMAX, AutoARMAX
 from skid.exceptions import DivergenceError, IdentifiabilityWarning
 from skid.expar import AitkenExpAR, ExpAR, MultiInnovationExpAR
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ARMAX",
     "AitkenExpAR",
+    "AutoARMAX",
     "DivergenceError",
     "ExpAR",
     "IdentifiabilityWarning",

@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from skid._compiled import Floats, compiled
 from skid._linalg import cholesky
+from skid._triangular import independent
 
 _TINY = 1e-300
 
@@ -47,9 +48,16 @@ def covariance_root(factor: Floats) -> Floats:
     return root
 
 
-def standard_errors(information: Floats, variance: float, to_public: Floats) -> Floats:
-    """Return the standard errors of `to_public` @ estimates; inf where nothing is known."""
-    root = to_public @ covariance_root(cholesky(np.ascontiguousarray(information)))
+def root_from_gram(information: Floats) -> Floats:
+    return covariance_root(cholesky(np.ascontiguousarray(information)))
+
+
+def root_from_factor(factor: Floats) -> Floats:
+    return covariance_root(independent(factor)[:-1, :-1].T)
+
+
+def standard_errors(root: Floats, variance: float) -> Floats:
+    """Return the standard errors from a root of the covariance; inf where nothing is known."""
     spread = np.linalg.norm(root, axis=1)
     known = spread > 0
     spread[known] *= math.sqrt(variance)

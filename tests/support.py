@@ -13,7 +13,7 @@ from sktime.datasets import load_lynx
 
 import skid
 import skid.forecasting
-from skid.datasets import make_expar
+from skid.datasets import make_armax, make_expar
 
 ROOT = Path(__file__).parents[1]
 MODULES = [skid, *(getattr(skid, name) for name in skid._ON_FIRST_USE)]
@@ -28,9 +28,14 @@ FORECASTERS = [getattr(skid.forecasting, name) for name in skid.forecasting.__al
 # These keep their rows, so their state grows and depends a little on how the rows arrive.
 KEEP_ROWS = {"AitkenExpAR"}
 # For these, `fit` optimises over the batch, and a stream comes close to it.
-BATCH_FIT = {"ExpAR"}
-ROW_WISE = ESTIMATORS
+BATCH_FIT = {"ExpAR", "ARMAX", "AutoARMAX"}
+SEQUENCE_MODELS = [cls for cls in ESTIMATORS if hasattr(cls, "forecast")]
+ROW_WISE = [cls for cls in ESTIMATORS if cls not in SEQUENCE_MODELS]
 RECURSIVE = [cls for cls in ESTIMATORS if cls.__name__ not in KEEP_ROWS]
+
+
+def fewest_rows(cls):
+    return 20 if cls is skid.AutoARMAX else 1
 
 
 def each(classes):
@@ -50,6 +55,11 @@ def build(cls, **params):
 
 def sample(cls, n_rows=300, seed=0):
     """Return X and y of the kind that this estimator learns from."""
+    if cls in SEQUENCE_MODELS:
+        data = make_armax(
+            n_rows, B=[[0, 1, 0.5], [0, -1]], C=[1, 0.5], noise=0.3, random_state=seed
+        )
+        return data.X, data.y
     return skid.lag_matrix(make_expar(n_rows + 2, system="B", random_state=seed).y, lags=2)
 
 

@@ -168,7 +168,15 @@ def test_every_bad_parameter_is_named(cls):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("forgetting", 1.5), ("forgetting", 0), ("degree", -1), ("transition", 2), ("max_iter", 0)],
+    [
+        ("forgetting", 1.5),
+        ("forgetting", 0),
+        ("degree", -1),
+        ("transition", 2),
+        ("max_iter", 0),
+        ("na", -1),
+        ("nk", [1, 2, 3]),
+    ],
 )
 def test_a_parameter_out_of_range_is_named(name, value):
     assert having(name)
@@ -177,7 +185,7 @@ def test_a_parameter_out_of_range_is_named(name, value):
             cls(**{name: value}).fit(*sample(cls, 50))
 
 
-@each([skid.ExpAR, skid.AitkenExpAR, skid.MultiInnovationExpAR])
+@each([cls for cls in ESTIMATORS if hasattr(cls, "params_") and cls is not skid.AutoARMAX])
 def test_a_model_too_large_for_memory_is_refused(cls):
     with pytest.raises(ValueError, match="the limit is"):
         cls().fit(np.random.default_rng(0).normal(size=(3, 100_000)), np.ones(3))

@@ -26,6 +26,7 @@ from tests.support import (
     build,
     each,
     feed,
+    fewest_rows,
     having,
     sample,
     snapshot,
@@ -51,7 +52,7 @@ def test_partial_fit_continues_after_fit(cls):
     assert gap < (1e-9 if exact else 0.06) * y.std()
 
 
-@each(RECURSIVE)
+@each([cls for cls in RECURSIVE if fewest_rows(cls) == 1])
 @given(cuts=st.lists(st.integers(1, 299), max_size=6), seed=st.integers(0, 20))
 def test_any_split_gives_the_same_model(cls, cuts, seed):
     X, y = sample(cls, seed=seed)
@@ -62,7 +63,10 @@ def test_any_split_gives_the_same_model(cls, cuts, seed):
 @each(ESTIMATORS)
 def test_a_first_call_of_one_row_freezes_nothing(cls):
     X, y = sample(cls, 1000)
-    streamed, whole = feed(build(cls), X, y, [1, 2, 5, 30]), build(cls).fit(X, y)
+    streamed, whole = (
+        feed(build(cls), X, y, fewest_rows(cls) + np.array([0, 1, 4, 29])),
+        build(cls).fit(X, y),
+    )
     assert np.std(streamed.predict(X) - whole.predict(X)) < 0.06 * y.std()
 
 
@@ -177,6 +181,7 @@ def test_parametric_models_describe_themselves(cls):
 @pytest.mark.parametrize("saved_at", [1, 50, 200])
 def test_a_saved_model_resumes_exactly(cls, saved_at, tmp_path):
     X, y = sample(cls)
+    saved_at = max(saved_at, fewest_rows(cls))
     model = build(cls).partial_fit(X[:saved_at], y[:saved_at])
     joblib.dump(model, tmp_path / "model")
     copies = pickle.loads(pickle.dumps(model)), joblib.load(tmp_path / "model", mmap_mode="r")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skid._compiled import Floats
-from skid._inference import aic, bic, error_variance, standard_errors
+from skid._inference import aic, bic, error_variance, root_from_gram, standard_errors
 from skid._rules import FINITE, FRACTION, Rule, integer, one_of
 from skid._saving import public
 from skid._summary import Summary
@@ -152,7 +152,7 @@ class ExpAR(BaseExpAR):
         variance = error_variance(rss, weight, max(state.moments.squared_weight[0], 1), n_params)
         to_public = self._to_public(state.model)
         to_public[:, len(state.model.coef)] *= self.gamma_  # the information is on log γ
-        return standard_errors(state.information, variance, to_public)
+        return standard_errors(to_public @ root_from_gram(state.information), variance)
 
     def _facts(self) -> dict[str, Any]:
         return {"sigma2": self.sigma2_, "AIC": self.aic_, "BIC": self.bic_}

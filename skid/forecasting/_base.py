@@ -47,6 +47,7 @@ class StepForecaster(Saveable, BaseForecaster):
     _input_delays: Any  # () -> for each input, the lag of its newest value in the model
     _mean: Any  # (future inputs) -> one value per step
     _variance: Any  # (future inputs) -> one value per step
+    _covariance_root: Any  # (future inputs) -> S, one row per step, with S Sᵀ the covariance
     _quantiles: Any  # (future inputs, levels) -> one row per step
     estimator_: Any
 
@@ -208,6 +209,10 @@ class StepForecaster(Saveable, BaseForecaster):
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
     ) -> pd.DataFrame:
         positions, index, inputs = self._future(fh, X)
+        if cov:
+            check_size(len(inputs) ** 2, "The covariance of so many steps")
+            root = self._covariance_root(inputs)[positions]
+            return pd.DataFrame(root @ root.T, index, index)
         return pd.DataFrame(self._variance(inputs)[positions], index, self._get_varnames())
 
 

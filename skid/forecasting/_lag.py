@@ -199,6 +199,10 @@ class LagForecaster(StepForecaster):
     def _variance(self, inputs: Floats) -> Floats:
         return self._paths(inputs).var(axis=1)
 
+    def _covariance_root(self, inputs: Floats) -> Floats:
+        paths = self._paths(inputs)
+        return (paths - paths.mean(axis=1, keepdims=True)) / np.sqrt(self.n_paths)
+
     def _quantiles(self, inputs: Floats, levels: list[float]) -> Floats:
         return np.quantile(self._paths(inputs), levels, axis=1, method="hazen").T
 

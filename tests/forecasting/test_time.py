@@ -14,11 +14,12 @@ from sktime.performance_metrics.forecasting import MeanSquaredError
 from sktime.split import ExpandingWindowSplitter
 
 import skid
-from skid.forecasting import LagForecaster
+from skid.forecasting import ARMAXForecaster, LagForecaster
 from tests.support import real_data
 
 MAKERS = {
     "lag": lambda: LagForecaster(skid.ExpAR(transition="auto"), lags=1, random_state=0),
+    "armax": lambda: ARMAXForecaster(skid.ARMAX(na=1, nb=1, nc=0, nk=0)),
 }
 
 
@@ -72,6 +73,13 @@ def test_forecasts_carry_the_right_labels(make, name, skipped):
     assert forecaster.predict_interval([1, 3]).index.equals(forecast.index)
     by_label = forecaster.predict(ForecastingHorizon(y.index[[101, 103]], is_relative=False))
     assert_series_equal(by_label, forecast)
+
+
+def test_the_covariance_holds_the_variances(make):
+    forecaster = make().fit(series())
+    covariance = forecaster.predict_var([1, 2, 5], cov=True).to_numpy()
+    assert_allclose(np.diag(covariance), forecaster.predict_var([1, 2, 5]).iloc[:, 0])
+    assert covariance[0, 1] == pytest.approx(0.9 * covariance[0, 0], rel=0.15)
 
 
 def test_irregular_labels_are_refused(make):

@@ -1,0 +1,130 @@
+"""ARMAX of a given order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skid._compiled import Floats
+from skid._rules import FLAG, FRACTION, NON_NEGATIVE, Rule, check_size, integer, list_of
+from skid._saving import public
+from skid._tracking import Track
+from skid.armax._base import BaseARMAX
+from skid.armax._rows import Orders
+from skid.armax._state import advanced, fitted_state, new_state
+
+
+@public("skid")
+class ARMAX(BaseARMAX):
+    """A linear model of a sequence with coloured noise, fitted by prediction error.
+
+    It minimises the mean of e[t]² in
+
+        y[t] = intercept + Σᵢ arᵢ y[t-i] + Σ_inputs Σⱼ bⱼ u[t-nk-j] + e[t] + Σᵢ maᵢ e[t-i],
+
+    taking errors before the first complete step as zero, and keeping C(q) stable. `nc=0` gives
+    ARX, `na=nc=0` gives FIR, and `X=None` gives ARMA.
+
+    Parameters
+    ----------
+    na : int, default=2
+        The number of past outputs.
+    nb : int or list of int, default=2
+        The number of coefficients of each input.
+    nc : int, default=1
+        The number of past errors.
+    nk : int or list of int, default=1
+        The delay of each input. 0 includes `u[t]`.
+    fit_intercept : bool, default=True
+        Whether to fit the intercept.
+    forgetting : float, default=1.0
+        Each new row multiplies the weight of the earlier ones by this.
+    max_iter : int, default=100
+        The most iterations from each start of `fit`.
+    tol : float, default=1e-8
+        `fit` stops when an iteration lowers the loss by less than this share.
+
+    Attributes
+    ----------
+    ar_coef_, ma_coef_ : ndarray
+        The coefficients of past outputs and errors, with the signs of the equation above.
+    input_coef_ : list of ndarray
+        The coefficients of each input.
+    intercept_ : float
+        The constant.
+    params_, param_names_, std_errors_
+        AR, inputs, MA and intercept. An undetermined parameter has an infinite standard error.
+    sigma2_ : float
+        The mean squared prediction error.
+    aic_, bic_ : float
+        Information criteria, from the Gaussian likelihood.
+    n_iter_ : int
+        The iterations from the best start.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_armax(5000, random_state=0)
+    >>> model = skid.ARMAX(na=2, nb=2, nc=2).fit(data.X, data.y)
+    >>> model.polynomials()[0].round(1)
+    array([ 1. , -1.5,  0.7])
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "na": integer(0),
+        "nb": integer(0) | list_of(integer(0)),
+        "nc": integer(0),
+        "nk": integer(0) | list_of(integer(0)),
+        "fit_intercept": FLAG,
+        "forgetting": FRACTION,
+        "max_iter": integer(1),
+        "tol": NON_NEGATIVE,
+    }
+    _structural: ClassVar[tuple[str, ...]] = ("na", "nb", "nc", "nk", "fit_intercept")
+
+    def __init__(
+        self,
+        na: int = 2,
+        nb: int | Sequence[int] = 2,
+        nc: int = 1,
+        nk: int | Sequence[int] = 1,
+        fit_intercept: bool = True,
+        forgetting: float = 1.0,
+        max_iter: int = 100,
+        tol: float = 1e-8,
+    ) -> None:
+        self.na = na
+        self.nb = nb
+        self.nc = nc
+        self.nk = nk
+        self.fit_intercept = fit_intercept
+        self.forgetting = forgetting
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def _orders(self) -> Orders:
+        nb, nk = self._per_input("nb", self.nb), self._per_input("nk", self.nk)
+        orders = Orders(int(self.na), nb, int(self.nc), nk, bool(self.fit_intercept))
+        check_size(4 * orders.n_params**2 + orders.depth * (1 + len(nb)), "ARMAX of this order")
+        return orders
+
+    def _per_input(self, name: str, value: Any) -> tuple[int, ...]:
+        if np.ndim(value) == 0:
+            return (int(value),) * self.n_features_in_
+        if len(value) != self.n_features_in_:
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {self.n_features_in_} inputs; "
+                f"got {value!r}."
+            )
+        return tuple(map(int, value))
+
+    def _fit_recordings(self, recordings: list[Floats]) -> None:
+        settings = float(self.forgetting), int(self.max_iter), float(self.tol)
+        self._state = fitted_state(recordings, self._orders(), *settings)
+
+    def _learn(self, series: Floats, record: bool) -> Track | None:
+        state = self._state if self.__sklearn_is_fitted__() else new_state(self._orders())
+        self._state, track = advanced(state, series, float(self.forgetting), record)
+        return track

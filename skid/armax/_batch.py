@@ -1,0 +1,113 @@
+"""The batch fit: descents from several starts, since the loss has local minima."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skid._compiled import Floats, Ints
+from skid._triangular import DEPENDENT, solve
+from skid.armax._descent import descend, errors_of, factorise, ma_gradients, regress
+from skid.armax._rows import Orders, Rows, take
+from skid.armax._stability import from_reflections, stable_reflections
+
+# On a long series the starts are tried on this many rows, and their best minima on all rows.
+_SCOUTED_ROWS = 1000
+_MINIMA_KEPT = 3
+_LONG_ARX_LAGS = 10
+
+
+class Minimum(NamedTuple):
+    loss: float
+    n_iter: int
+    converged: bool
+    reflections: Floats
+
+    @property
+    def ma(self) -> Floats:
+        return from_reflections(self.reflections)[0]
+
+
+def minimise(rows: Rows, orders: Orders, max_iter: int, tol: float) -> Minimum:
+    origin, n_rows = np.zeros(orders.nc), len(rows.age)
+    factor = regress(rows, origin, np.empty_like(rows.columns), np.empty(len(rows.columns) - 1))
+    loss = factor[-1, -1] ** 2
+    if orders.nc == 0 or loss <= rounding_loss(factor[:, -1]) or n_rows <= orders.n_params:
+        return Minimum(loss, 1, True, origin)
+    if n_rows <= 2 * _SCOUTED_ROWS:
+        return _minima(rows, _starts(rows, orders), max_iter, tol)[0]
+    scouted = _liveliest(rows)
+    minima = _minima(scouted, _starts(scouted, orders), max_iter, max(tol, 1e-5))
+    starts = [minimum.reflections for minimum in minima[:_MINIMA_KEPT]]
+    return _minima(rows, [*starts, origin], max_iter, tol)[0]
+
+
+def rounding_loss(target: Floats) -> float:
+    """Return the loss below which a fit is exact."""
+    return float(DEPENDENT**2 * target @ target)
+
+
+def linearise(rows: Rows, ma: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return all the coefficients, the errors, and minus their derivative by each coefficient."""
+    filtered, linear = np.empty_like(rows.columns), np.empty(len(rows.columns) - 1)
+    regress(rows, ma, filtered, linear)
+    errors = errors_of(filtered, linear)
+    gradients = np.vstack([filtered[:-1], ma_gradients(errors, rows.age, ma)])
+    return np.append(linear, ma), errors[0], gradients
+
+
+def _minima(rows: Rows, starts: list[Floats], max_iter: int, tol: float) -> list[Minimum]:
+    minima: list[Minimum] = []
+    for start in starts:
+        known = np.array([m.reflections for m in minima if m.converged]).reshape(-1, len(start))
+        end = start.copy()
+        minimum = Minimum(*descend(rows, end, known, max_iter, tol), end)
+        if minimum.loss < np.inf:
+            minima.append(minimum)
+    return sorted(minima, key=lambda minimum: minimum.loss)
+
+
+def _liveliest(rows: Rows) -> Rows:
+    """Return the stretch in which the output varies most, and the weights count."""
+    starts = np.arange(len(rows.age) % _SCOUTED_ROWS, len(rows.age), _SCOUTED_ROWS)
+    spread = rows.columns[-1, starts[0] :].reshape(len(starts), -1).std(axis=1)
+    start = starts[np.argmax(spread * rows.root_weights[starts + _SCOUTED_ROWS - 1])]
+    return take(rows, start, start + _SCOUTED_ROWS)
+
+
+def _starts(rows: Rows, orders: Orders) -> list[Floats]:
+    """Start from a long ARX fit, from no noise model, and from roots near each edge."""
+    starts = [*_long_arx_start(rows, orders), np.zeros(orders.nc)]
+    edges: list[tuple[float, ...]] = [(0.9,), (-0.9,)]
+    if orders.nc > 1:
+        edges += [(0.0, -0.9), (-0.9, 0.9), (-0.4, 0.9), (0.4, 0.9), (0.9, 0.9)]
+    return starts + [np.append(edge, np.zeros(orders.nc - len(edge))) for edge in edges]
+
+
+def _long_arx_start(rows: Rows, orders: Orders) -> list[Floats]:
+    """Hannan and Rissanen's start: the errors of a long ARX model stand in for the noise."""
+    n_series = 1 + sum(nb > 0 for nb in orders.nb)
+    extra = min(_LONG_ARX_LAGS, len(rows.age) // (10 * n_series))
+    target, regressors = rows.columns[-1], rows.columns[:-1]
+    ends = orders.intercept + np.cumsum([orders.na, *orders.nb])
+    oldest = [regressors[ends[0] - 1] if orders.na else target]
+    oldest += [regressors[end - 1] for end, nb in zip(ends[1:], orders.nb, strict=True) if nb]
+    usable = rows.age >= extra + orders.nc
+    if extra == 0 or usable.sum() <= 2 * (orders.n_params + extra * n_series):
+        return []
+    older = [_delayed(column, np.arange(1, extra + 1)) for column in oldest]
+    columns = np.vstack([regressors, *older, target])
+    noise = errors_of(columns, _fit(columns, usable))[0]
+    columns = np.vstack([regressors, _delayed(noise, np.arange(1, orders.nc + 1)), target])
+    return [stable_reflections(_fit(columns, usable)[len(regressors) :])]
+
+
+def _delayed(column: Floats, lags: Ints) -> Floats:
+    return column[np.arange(len(column)) - lags[:, None]]  # what wraps round is never used
+
+
+def _fit(columns: Floats, usable: np.ndarray) -> Floats:
+    coef = np.zeros(len(columns) - 1)
+    solve(factorise(columns, usable.astype(float)), coef)
+    return coef

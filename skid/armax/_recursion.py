@@ -1,0 +1,154 @@
+"""The recursive prediction-error method, and the state that it shares with the batch fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skid._compiled import Floats, Ints, compiled
+from skid._saving import copied
+from skid._triangular import discount_to_floor, first, independent, rotate_in, solve, solve_for
+from skid.armax._batch import linearise
+from skid.armax._descent import factorise
+from skid.armax._rows import Orders, Rows
+from skid.armax._stability import LARGEST_ROOT, to_reflections
+
+# Early gradients come from poor estimates. So until the stream is `_OPENING` times as long as the
+# model has parameters, earlier rows fade: row n weighs in proportion to n.
+_OPENING = 300
+# The roots of C(q) stay within 1 - _CAUTION / n of the origin, after n rows beyond the fewest.
+_CAUTION = 10.0
+
+
+class Learner(NamedTuple):
+    coef: Floats
+    factor: Floats  # of the gradients, with a target column of zeros
+    errors: Floats  # the latest nc, newest first
+    gradients: Floats  # likewise
+    totals: Floats  # see below
+
+
+N_ROWS, WEIGHT, SQUARED_WEIGHT, RSS, FADES_UNTIL = range(5)
+
+
+def new_learner(orders: Orders) -> Learner:
+    size, nc = orders.n_params, orders.nc
+    totals = np.zeros(5)
+    totals[FADES_UNTIL] = _OPENING * size if nc else 0
+    factor = np.zeros((size + 1, size + 1))
+    return Learner(np.zeros(size), factor, np.zeros(nc), np.zeros((nc, size)), totals)
+
+
+def learner_after_fit(rows: Rows, ma: Floats) -> Learner:
+    coef, errors, gradients = linearise(rows, ma)
+    factor = independent(factorise(np.vstack([gradients, 0 * errors]), rows.root_weights))
+    weights = rows.root_weights**2
+    totals = np.array([len(errors), weights.sum(), weights @ weights, weights @ errors**2, 0.0])
+    recent_errors, recent_gradients = np.zeros(len(ma)), np.zeros((len(ma), len(coef)))
+    for i in range(min(len(ma), rows.age[-1] + 1)):
+        recent_errors[i], recent_gradients[i] = errors[-1 - i], gradients[:, -1 - i]
+    return Learner(coef, factor, recent_errors, recent_gradients, totals)
+
+
+def learn(
+    learner: Learner, rows: Rows, continues: bool, forgetting: float, record: bool
+) -> tuple[Learner, Floats]:
+    """Return the learner after these rows and, if recording, the path.
+
+    Each row of the path holds the coefficients after a row, and then the prediction before it.
+
+    `continues` says that the first row follows the last one learned, without a break.
+    """
+    learner = copied(learner)
+    path = np.empty((len(rows.age) if record else 0, len(learner.coef) + 1))
+    _learn(*learner, rows.columns, rows.age, continues, forgetting, path)
+    return learner, path
+
+
+@compiled
+def _learn(
+    coef: Floats,
+    factor: Floats,
+    errors: Floats,
+    gradients: Floats,
+    totals: Floats,
+    columns: Floats,
+    age: Ints,
+    continues: bool,
+    forgetting: float,
+    path: Floats,
+) -> None:
+    size, nc = len(coef), len(errors)
+    n_linear = size - nc
+    regressor, row, step = np.empty(size), np.empty(size + 1), np.zeros(size)
+    ma, reflections = np.empty(nc), np.empty(nc)
+    for t in range(len(age)):
+        if age[t] == 0 and (t > 0 or not continues):
+            for i in range(nc):
+                errors[i] = 0.0
+                for a in range(size):
+                    gradients[i, a] = 0.0
+        totals[N_ROWS] += 1
+        kept = forgetting
+        if totals[N_ROWS] < totals[FADES_UNTIL]:
+            kept = min(kept, totals[N_ROWS] / (totals[N_ROWS] + 1))
+        error = columns[n_linear, t]
+        for a in range(size):
+            regressor[a] = columns[a, t] if a < n_linear else errors[a - n_linear]
+            error -= coef[a] * regressor[a]
+            step[a] = 0.0
+        if len(path):
+            path[t, size] = columns[n_linear, t] - error
+        if kept < 1:
+            discount_to_floor(factor, kept, step, row)
+
+        row[size] = error
+        for a in range(size):
+            row[a] = regressor[a]
+            for i in range(nc):
+                row[a] -= coef[n_linear + i] * gradients[i, a]
+            for i in range(nc - 1, -1, -1):
+                gradients[i, a] = gradients[i - 1, a] if i else row[a]
+        rotate_in(factor, row)
+        solve(factor, step)
+        unexplained = factor[size, size] ** 2
+        if nc:
+            _keep_stable(coef, step, factor, totals[N_ROWS] - size, ma, reflections)
+
+        for a in range(size):
+            coef[a] += step[a]
+            error -= step[a] * regressor[a]
+            if len(path):
+                path[t, a] = coef[a]
+        for a in range(size + 1):
+            factor[a, size] = 0.0
+        for i in range(nc - 1, -1, -1):
+            errors[i] = errors[i - 1] if i else error
+        totals[WEIGHT] = kept * totals[WEIGHT] + 1
+        totals[SQUARED_WEIGHT] = kept**2 * totals[SQUARED_WEIGHT] + 1
+        totals[RSS] = kept * totals[RSS] + unexplained
+
+
+@compiled
+def _keep_stable(
+    coef: Floats, step: Floats, factor: Floats, n_spare: float, ma: Floats, reflections: Floats
+) -> None:
+    """Halve the step of C(q) until it is stable, and fit the rest of the step to that."""
+    nc, n_linear = len(ma), len(coef) - len(ma)
+    radius = min(1 - _CAUTION / (max(n_spare, 0.0) + _CAUTION), LARGEST_ROOT)
+    for halvings in range(10):
+        for i in range(nc):
+            if halvings:
+                step[n_linear + i] *= 0.5 if halvings < 9 else 0.0
+            ma[i] = coef[n_linear + i] + step[n_linear + i]
+        if to_reflections(ma, radius, reflections):
+            if halvings == 0:
+                return
+            break
+        if halvings == 0 and n_spare > 0:
+            for i in range(nc):
+                ma[i] = coef[n_linear + i]
+            if not to_reflections(ma, radius, reflections):  # a batch fit may have gone further
+                radius = LARGEST_ROOT
+    solve_for(factor, first(n_linear), step)

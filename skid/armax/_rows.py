@@ -1,0 +1,101 @@
+"""The orders of a model, and the regression rows that they make of a series.
+
+A series has one row per step: the output, then the inputs, with NaN in any gap. Coefficients run
+intercept, AR, inputs, MA, so that where columns are dependent the intercept is the one kept.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skid._compiled import Floats, Ints, compiled
+from skid._rules import check_size
+
+CONSTANT = -1
+
+
+class Orders(NamedTuple):
+    na: int
+    nb: tuple[int, ...]
+    nc: int
+    nk: tuple[int, ...]
+    intercept: bool
+
+    @property
+    def n_params(self) -> int:
+        return self.intercept + self.na + sum(self.nb) + self.nc
+
+    @property
+    def depth(self) -> int:
+        """How many earlier steps a row needs."""
+        reaches = (nk + nb - 1 for nb, nk in zip(self.nb, self.nk, strict=True) if nb)
+        return max([self.na, *reaches])
+
+    def terms(self) -> Ints:
+        """Return the (series, lag) of each coefficient but the MA ones."""
+        terms = [(CONSTANT, 0)] * self.intercept + [(0, 1 + i) for i in range(self.na)]
+        for source, (nb, nk) in enumerate(zip(self.nb, self.nk, strict=True), start=1):
+            terms += [(source, nk + i) for i in range(nb)]
+        return np.array(terms, dtype=np.int64).reshape(-1, 2)
+
+
+class Rows(NamedTuple):
+    columns: Floats  # one row for each term, and then the target
+    steps: Ints  # where each row lies in the series
+    age: Ints  # for each row, how many rows lead up to it without a break
+    root_weights: Floats
+
+
+def make_rows(series: Floats, orders: Orders, forgetting: float = 1.0) -> Rows:
+    check_size(3 * len(series) * (orders.n_params + orders.nc), "An ARMAX fit of this size")
+    terms = np.vstack([orders.terms(), [0, 0]])
+    steps, age = _complete_steps(series, terms, orders.depth)
+    columns = _gather(series, terms, steps)
+    if forgetting == 1:
+        return Rows(columns, steps, age, np.ones(len(age)))
+    return Rows(columns, steps, age, forgetting ** (np.arange(len(age))[::-1] / 2))
+
+
+def take(rows: Rows, start: int, stop: int) -> Rows:
+    age = np.minimum(rows.age[start:stop], np.arange(stop - start))
+    columns = rows.columns[:, start:stop].copy()
+    return Rows(columns, rows.steps[start:stop], age, rows.root_weights[start:stop])
+
+
+def separated(recordings: list[Floats], depth: int) -> Floats:
+    """Join recordings into one series, with a gap between them that no lag can cross."""
+    if len(recordings) == 1:
+        return recordings[0]
+    width = recordings[0].shape[1]
+    check_size(len(recordings) * depth * width, "So many recordings, at this order,")
+    gap = np.full((max(depth, 1), width), np.nan)
+    return np.vstack([part for recording in recordings for part in (gap, recording)][1:])
+
+
+@compiled
+def _complete_steps(series: Floats, terms: Ints, depth: int) -> tuple[Ints, Ints]:
+    steps, age = np.empty(len(series), dtype=np.int64), np.empty(len(series), dtype=np.int64)
+    count, run = 0, 0
+    for t in range(depth, len(series)):
+        total = 0.0
+        for a in range(len(terms)):
+            if terms[a, 0] != CONSTANT:
+                total += series[t - terms[a, 1], terms[a, 0]]
+        if np.isnan(total):
+            run = 0
+        else:
+            steps[count], age[count] = t, run
+            count, run = count + 1, run + 1
+    return steps[:count], age[:count]
+
+
+@compiled
+def _gather(series: Floats, terms: Ints, steps: Ints) -> Floats:
+    columns = np.empty((len(terms), len(steps)))
+    for a in range(len(terms)):
+        source, lag = terms[a, 0], terms[a, 1]
+        for i in range(len(steps)):
+            columns[a, i] = 1.0 if source == CONSTANT else series[steps[i] - lag, source]
+    return columns

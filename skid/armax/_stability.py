@@ -1,0 +1,64 @@
+"""Keeping C(q) stable, through its reflection coefficients.
+
+C(q) has all its roots within a radius exactly when those coefficients lie in [-1, 1], so the
+stable region is a box, along whose faces a search can slide.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skid._compiled import Floats, compiled
+
+LARGEST_ROOT = 0.9999
+LARGEST_REFLECTION = 1 - 1e-6
+
+
+@compiled
+def to_reflections(ma: Floats, radius: float, reflections: Floats) -> bool:
+    """Fill in the reflection coefficients, unless a root lies outside `radius`."""
+    power = 1.0
+    for i in range(len(ma)):
+        power *= radius
+        reflections[i] = ma[i] / power
+    for order in range(len(ma) - 1, -1, -1):
+        last = reflections[order]
+        if not abs(last) < 1:
+            return False
+        for i in range((order + 1) // 2):
+            low, high = reflections[i], reflections[order - 1 - i]
+            reflections[i] = (low - last * high) / (1 - last**2)
+            reflections[order - 1 - i] = (high - last * low) / (1 - last**2)
+    return True
+
+
+@compiled
+def from_reflections(reflections: Floats) -> Floats:
+    """Return the coefficients of C(q) in row 0, and their derivative by each reflection below."""
+    nc = len(reflections)
+    table = np.zeros((nc + 1, nc))
+    for order in range(nc):
+        last = reflections[order]
+        for i in range(order):
+            table[order + 1, i] = table[0, order - 1 - i]
+        for row in range(order + 1):
+            for i in range((order + 1) // 2):
+                low, high = table[row, i], table[row, order - 1 - i]
+                table[row, i], table[row, order - 1 - i] = low + last * high, high + last * low
+        table[0, order], table[order + 1, order] = last, 1.0
+    power = 1.0
+    for i in range(nc):
+        power *= LARGEST_ROOT
+        for row in range(nc + 1):
+            table[row, i] *= power
+    return table
+
+
+def stable_reflections(ma: Floats) -> Floats:
+    """Mirror unstable roots into the circle, which keeps the spectrum, and stay off its edge."""
+    roots = np.roots(np.append(1.0, ma))
+    sizes = np.maximum(np.abs(roots), 1e-9)
+    roots = roots * np.minimum(np.minimum(sizes, 1 / sizes), 0.98) / sizes
+    reflections = np.zeros(len(ma))
+    stable = to_reflections(np.poly(roots).real[1:].astype(float), LARGEST_ROOT, reflections)
+    return reflections if stable else np.zeros(len(ma))

@@ -1,0 +1,89 @@
+"""ARMAX as a forecaster."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import ndtri
+from sklearn.base import clone
+
+from skid._compiled import Floats
+from skid._rules import NONE, Rule, instance_with
+from skid._saving import public
+from skid.armax import ARMAX, AutoARMAX
+from skid.forecasting._base import StepForecaster
+
+
+@public("skid.forecasting")
+class ARMAXForecaster(StepForecaster):
+    """Forecast with an ARMAX model. Its variances are exact, given the fitted model.
+
+    Parameters
+    ----------
+    estimator : ARMAX or AutoARMAX, optional
+        The model. The default is `AutoARMAX()`.
+
+    Attributes
+    ----------
+    estimator_ : ARMAX or AutoARMAX
+        The fitted model.
+
+    Examples
+    --------
+    >>> from skid.datasets import load_nile
+    >>> from skid.forecasting import ARMAXForecaster
+    >>> ARMAXForecaster().fit(load_nile()).predict_interval(fh=[1, 2, 3], coverage=0.9).shape
+    (3, 2)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "estimator": NONE | instance_with("an ARMAX or an AutoARMAX", "polynomials", "forecast")
+    }
+
+    def __init__(self, estimator: ARMAX | AutoARMAX | None = None) -> None:
+        self.estimator = estimator
+        super().__init__()
+
+    def _fit_steps(self, series: Floats, names: list[str]) -> None:
+        self._columns = names[1:]
+        estimator = AutoARMAX() if self.estimator is None else clone(self.estimator)
+        output = pd.Series(series[:, 0], name=names[0])
+        self.estimator_ = estimator.fit(self._frame(series[:, 1:]), output)
+
+    def _update_steps(self, series: Floats, learn: bool) -> None:
+        estimator = deepcopy(self.estimator_)
+        take_in = estimator.partial_fit if learn else estimator._pass_over
+        take_in(self._frame(series[:, 1:]), series[:, 0])
+        self.estimator_ = estimator
+
+    def _frame(self, inputs: Floats) -> pd.DataFrame | None:
+        return pd.DataFrame(inputs, columns=self._columns) if self._columns else None
+
+    def _input_delays(self) -> list[float]:
+        return self.estimator_._input_delays()
+
+    def _mean(self, inputs: Floats) -> Floats:
+        return self.estimator_.forecast(len(inputs), self._frame(inputs))
+
+    def _mean_and_std(self, inputs: Floats) -> tuple[Floats, Floats]:
+        return self.estimator_.forecast(len(inputs), self._frame(inputs), return_std=True)
+
+    def _variance(self, inputs: Floats) -> Floats:
+        return self._mean_and_std(inputs)[1] ** 2
+
+    def _covariance_root(self, inputs: Floats) -> Floats:
+        response = self.estimator_._noise_response(len(inputs))
+        return np.tril(toeplitz(response))[-len(inputs) :]
+
+    def _quantiles(self, inputs: Floats, levels: list[float]) -> Floats:
+        mean, std = self._mean_and_std(inputs)
+        return mean[:, None] + np.outer(std, ndtri(levels))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the settings on which sktime runs its checks."""
+        return [{}, {"estimator": ARMAX(na=1, nb=1, nc=1, nk=0)}]

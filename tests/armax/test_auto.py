@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from skid import ARMAX, AutoARMAX
+from skid.datasets import make_armax
+from tests.armax.support import first_half
+from tests.support import feed, real_data
+
+B = [[0, 1, 0.5], [0, 0, 0, 0, 0, 0, 1], [0]]
+ORDER = {"na": 2, "nb": (2, 1, 0), "nc": 2, "nk": (1, 6, 0)}
+
+
+def test_it_finds_each_inputs_order_and_delay():
+    runs = (make_armax(1000, B=B, random_state=seed) for seed in range(10))
+    assert sum(AutoARMAX().fit(data.X, data.y).order_ == ORDER for data in runs) >= 8
+
+
+def test_it_behaves_as_the_model_it_chose_with_any_number_of_jobs(capsys):
+    data = make_armax(500, B=B, random_state=0)
+    auto = AutoARMAX(criterion="aic").fit(data.X, data.y)
+    assert_array_equal(auto.params_, ARMAX(**auto.order_).fit(data.X, data.y).params_)
+    assert auto.results_["aic"].is_monotonic_increasing
+    parallel = AutoARMAX(criterion="aic", n_jobs=2, verbose=True).fit(data.X, data.y)
+    assert_frame_equal(parallel.results_, auto.results_)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_candidates_share_their_rows():
+    y = make_armax(300, B=None, random_state=0).y
+    for row in AutoARMAX(max_order=3).fit(None, y).results_.itertuples():
+        same_rows = ARMAX(row.na, 0, row.nc).fit(None, y[3 - row.na :])
+        assert row.bic == pytest.approx(same_rows.bic_, abs=0.01)
+
+
+def test_noise_free_data_give_the_smallest_exact_model():
+    data = make_armax(200, noise=0, random_state=0)
+    model = AutoARMAX().fit(data.X, data.y)
+    assert model.order_ == {"na": 2, "nb": 2, "nc": 0, "nk": 1}
+    assert_allclose(model.params_, [1.5, -0.7, 1, 0.5, 0], atol=1e-9)
+
+
+def test_a_choice_on_a_handful_of_rows_is_made_again():
+    data = make_armax(400, B=[0, 0, 0, 0, 0, 1], C=[1], noise=0.1, random_state=0)
+    assert feed(AutoARMAX(), data.X, data.y, range(10, 400, 5)).order_["nk"] == 5
+    with pytest.raises(ValueError, match="Too few rows to choose"):
+        AutoARMAX().partial_fit(data.X[:3], data.y[:3])
+
+
+def test_real_plants():
+    furnace, dryer = real_data("gas_furnace"), real_data("daisy_hair_dryer")
+    assert AutoARMAX().fit(furnace["gas_rate"], furnace["co2"]).order_["nk"] == 3
+    model = AutoARMAX().fit(*first_half(dryer, "y_temperature"))
+    u, y = dryer["u_voltage"][500:], dryer["y_temperature"][500:]
+    assert 1 - np.sqrt(np.nanmean((model.predict_ahead(u, y, None) - y) ** 2)) / y.std() >= 0.85
