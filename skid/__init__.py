@@ -7,26 +7,36 @@ from skid._lags import lag_matrix
 from skid._summary import Summary
 from skid._tracking import Track, tracking_score
 from skid.armax import ARMAX, AutoARMAX
+from skid.change import ChangePointReset, CusumDetector, LikelihoodRatioDetector
 from skid.exceptions import DivergenceError, IdentifiabilityWarning
 from skid.expar import AitkenExpAR, ExpAR, MultiInnovationExpAR
+from skid.recursive import LMS, RLS, DirectionalRLS, GreedyRLS, MultiModelLMS
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ARMAX",
+    "LMS",
+    "RLS",
     "AitkenExpAR",
     "AutoARMAX",
+    "ChangePointReset",
+    "CusumDetector",
+    "DirectionalRLS",
     "DivergenceError",
     "ExpAR",
+    "GreedyRLS",
     "IdentifiabilityWarning",
+    "LikelihoodRatioDetector",
     "MultiInnovationExpAR",
+    "MultiModelLMS",
     "Summary",
     "Track",
     "lag_matrix",
     "tracking_score",
 ]
 
-_ON_FIRST_USE = ("datasets", "forecasting")
+_ON_FIRST_USE = ("datasets", "epidemics", "forecasting")
 
 
 def __getattr__(name: str) -> ModuleType:

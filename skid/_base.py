@@ -54,6 +54,12 @@ class Estimator(Saveable, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "_state" in vars(self)
 
+    def _branch(self) -> Self:
+        """Return a copy that may learn on its own. It is cheap, as states are never altered."""
+        branch = object.__new__(type(self))
+        branch.__dict__.update(vars(self))
+        return branch
+
     @property
     def _fitted(self) -> Any:
         try:
@@ -155,11 +161,17 @@ class RowRegressor(RegressorMixin, Estimator):
 
     def _continue(self, X: Any, y: Any, record: bool) -> Track | None:
         with UndoOnError(self):
-            restart = "_state" not in vars(self)
-            X, y = self._admit(X, y, restart=restart)
-            state = self._start(X, y) if restart else self._state
-            self._state, track = self._advance(state, X, y, record)
+            X, y = self._open(X, y)
+            self._state, track = self._advance(self._state, X, y, record)
         return track
+
+    def _open(self, X: Any, y: Any) -> tuple[Floats, Floats]:
+        """Admit the next rows of a stream, and see that there is a state to advance."""
+        restart = "_state" not in vars(self)
+        X, y = self._admit(X, y, restart=restart)
+        if restart:
+            self._state = self._start(X, y)
+        return X, y
 
     def _admit(self, X: Any, y: Any, *, restart: bool) -> tuple[Floats, Floats]:
         self._check_parameters(restart=restart)

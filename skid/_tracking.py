@@ -32,6 +32,9 @@ class Track:
         For `GreedyRLS`, the rows that joined the excitation set.
     param_names : list of str or None
         The name of each column of `params`.
+    leverages : ndarray or None
+        For the RLS family, the variance that uncertain parameters add to each prediction, in
+        units of the noise variance. It is infinite where earlier rows do not determine it.
 
     Examples
     --------
@@ -46,6 +49,17 @@ class Track:
     change_points: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     exciting: Bools | None = None
     param_names: list[str] | None = None
+    leverages: Floats | None = None
+
+
+def joined(tracks: list[Track]) -> Track:
+    """Join the row-by-row records of consecutive stretches."""
+    names = "predictions", "params", "exciting", "leverages"
+    recorded = [name for name in names if getattr(tracks[0], name) is not None]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(track, name) for track in tracks]) for name in recorded
+    }
+    return Track(**arrays)
 
 
 def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:

@@ -12,8 +12,9 @@ from skid._rules import FLAG, FRACTION, NON_NEGATIVE, Rule, check_size, integer,
 from skid._saving import public
 from skid._tracking import Track
 from skid.armax._base import BaseARMAX
+from skid.armax._recursion import new_learner
 from skid.armax._rows import Orders
-from skid.armax._state import advanced, fitted_state, new_state
+from skid.armax._state import State, advanced, fitted_state, new_state
 
 
 @public("skid")
@@ -128,3 +129,18 @@ class ARMAX(BaseARMAX):
         state = self._state if self.__sklearn_is_fitted__() else new_state(self._orders())
         self._state, track = advanced(state, series, float(self.forgetting), record)
         return track
+
+    # These three let ChangePointReset drive the recursion, as it does a row-wise regressor's.
+    def _open(self, X: Any, y: Any) -> tuple[Floats, Floats]:
+        series = self._admit(X, y, restart=not self.__sklearn_is_fitted__())
+        if not self.__sklearn_is_fitted__():
+            self._state = new_state(self._orders())
+        return series[:, 1:], series[:, 0]
+
+    def _advance(self, state: State, X: Floats, y: Floats, record: bool) -> tuple[State, Any]:
+        state, track = advanced(state, np.column_stack([y, X]), float(self.forgetting), record)
+        return state, track and self._public_track(track)
+
+    def _forget(self, state: State) -> State:
+        learner = new_learner(state.orders)._replace(coef=state.learner.coef)
+        return state._replace(learner=learner)

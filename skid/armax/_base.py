@@ -88,6 +88,9 @@ class BaseARMAX(RegressorMixin, FittedARMAX):
         """
         with UndoOnError(self):
             track = self._learn(self._admit(X, y, restart=not self.__sklearn_is_fitted__()), True)
+        return self._public_track(track)
+
+    def _public_track(self, track: Track) -> Track:
         params = self._intercept_last(track.params)
         return replace(track, params=params, param_names=self.param_names_)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from skid._base import Estimator
 from skid._compiled import Floats
-from skid._inference import aic, bic, error_variance, root_from_factor, standard_errors
+from skid._inference import FitCriteria, error_variance, root_from_factor, standard_errors
 from skid._lags import input_names, lag_name
 from skid._rules import POSITIVE
 from skid._summary import Summary, estimates, weighted_sum
@@ -17,7 +17,7 @@ from skid.armax._recursion import N_ROWS, RSS, SQUARED_WEIGHT, WEIGHT
 INTEGRATING = 1e-10
 
 
-class FittedARMAX(Estimator):
+class FittedARMAX(FitCriteria, Estimator):
     _output_name: str
 
     def _intercept_last(self, values: Any) -> Any:
@@ -65,19 +65,6 @@ class FittedARMAX(Estimator):
     def _fit_figures(self) -> tuple[float, float, int]:
         totals = self._fitted.learner.totals
         return float(totals[RSS]), max(float(totals[WEIGHT]), 1.0), self._state.orders.n_params
-
-    @property
-    def sigma2_(self) -> float:
-        rss, weight, _ = self._fit_figures()
-        return rss / weight
-
-    @property
-    def aic_(self) -> float:
-        return aic(*self._fit_figures())
-
-    @property
-    def bic_(self) -> float:
-        return bic(*self._fit_figures())
 
     def _error_variance(self) -> float:
         rss, weight, n_params = self._fit_figures()

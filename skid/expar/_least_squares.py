@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skid._compiled import Floats
-from skid._inference import aic, bic, error_variance, root_from_gram, standard_errors
+from skid._inference import FitCriteria, error_variance, root_from_gram, standard_errors
 from skid._rules import FINITE, FRACTION, Rule, integer, one_of
 from skid._saving import public
 from skid._summary import Summary
@@ -25,7 +25,7 @@ _UNIDENTIFIED = "The gate adds nothing to a linear model (by BIC), so gamma is u
 
 
 @public("skid")
-class ExpAR(BaseExpAR):
+class ExpAR(FitCriteria, BaseExpAR):
     """Exponential autoregression, fitted by global least squares.
 
     It minimises the squared errors of
@@ -131,19 +131,6 @@ class ExpAR(BaseExpAR):
         state = self._fitted
         n_params = count_params(state.model.terms, state.moments, steps.is_gated(state.model))
         return state.rss, max(float(state.moments.scale.weight[0]), 1.0), n_params
-
-    @property
-    def sigma2_(self) -> float:
-        rss, weight, _ = self._fit_figures()
-        return rss / weight
-
-    @property
-    def aic_(self) -> float:
-        return aic(*self._fit_figures())
-
-    @property
-    def bic_(self) -> float:
-        return bic(*self._fit_figures())
 
     @property
     def std_errors_(self) -> Floats:

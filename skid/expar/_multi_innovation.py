@@ -122,13 +122,15 @@ class MultiInnovationExpAR(BaseExpAR):
         )
 
     def _learn(self, state: GradientState, rows: Floats, trace: Trace) -> GradientState:
-        state, n_used = self._open(copied(state), rows, trace)
+        state, n_used = self._gather_opening(copied(state), rows, trace)
         rest = Trace(*(field[n_used:] for field in trace))
         gamma = steps.run(state, rows[n_used:], self._settings(state), True, rest)
         model = state.model._replace(gate=state.model.gate._replace(gamma=gamma))
         return state._replace(model=model, n_rows=state.n_rows + len(rows))
 
-    def _open(self, state: GradientState, rows: Floats, trace: Trace) -> tuple[GradientState, int]:
+    def _gather_opening(
+        self, state: GradientState, rows: Floats, trace: Trace
+    ) -> tuple[GradientState, int]:
         """Fill the opening, and fit it by least squares. Also return the number of rows used."""
         opening, n_held, model = state.opening, state.n_opening, state.model
         if n_held == len(opening):

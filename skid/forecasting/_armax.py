@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,7 +54,7 @@ class ARMAXForecaster(StepForecaster):
         self.estimator_ = estimator.fit(self._frame(series[:, 1:]), output)
 
     def _update_steps(self, series: Floats, learn: bool) -> None:
-        estimator = deepcopy(self.estimator_)
+        estimator = self.estimator_._branch()
         take_in = estimator.partial_fit if learn else estimator._pass_over
         take_in(self._frame(series[:, 1:]), series[:, 0])
         self.estimator_ = estimator

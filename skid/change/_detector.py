@@ -1,0 +1,48 @@
+"""What a detector is: settings, and a compiled scan over errors with its memory in one array."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from skid._compiled import Ints, compiled
+from skid._rules import Rule, check_parameters
+from skid._saving import Saveable
+from skid._validation import as_floats
+
+
+class Detector(Saveable, BaseEstimator):
+    _rules: ClassVar[dict[str, Rule]]
+    # Whether errors should come divided by their expected size, with mere rounding set to zero.
+    _wants_standardised: Any = True
+
+    _new_memory: Any  # (n_outputs) -> the memory before any error
+    _scan: Any  # (memory, errors) -> the first alarm's row or -1, with memory moved on to there
+
+    def detect(self, errors: ArrayLike) -> Ints:
+        """Return the rows at which a fresh detector raises an alarm on these errors.
+
+        Parameters
+        ----------
+        errors : array-like of shape (n_steps,) or (n_steps, n_outputs)
+            Prediction errors in time order. NaN is passed over.
+        """
+        check_parameters(self, self._rules)
+        rows = as_floats(errors, "errors", allow_nan=True)
+        if rows.ndim not in (1, 2):
+            raise ValueError(f"errors must have one or two dimensions; got shape {rows.shape}.")
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        memory, alarms, start = self._new_memory(rows.shape[1]), [], 0
+        while (alarm := self._scan(memory, rows[start:])) >= 0:
+            alarms.append(start + alarm)
+            start += alarm + 1
+        return np.array(alarms, dtype=np.int64)
+
+
+@compiled
+def normal_score(squared_t: float, freedom: float) -> float:
+    """Return the normal deviate with the tail of Student's t (Wallace's approximation)."""
+    return (8 * freedom + 1) / (8 * freedom + 3) * np.sqrt(freedom * np.log1p(squared_t / freedom))

@@ -1,0 +1,116 @@
+"""The recursive likelihood-ratio test on the predictability of a model."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from skid._compiled import Floats, compiled
+from skid._rules import FLAG, Rule, number
+from skid._saving import public
+from skid.change._detector import Detector, normal_score
+
+# The memory: the average predictability (NaN at first), the steps in it, and the count and
+# squares of its drops.
+_AVERAGE, _N_STEPS, _N_DROPS, _SQUARES = range(4)
+# The safeguard adds up to this share of the average squared error to each new one, because an error
+# that is tiny by chance would otherwise make the next look like a change. The share is
+# what gives the drops a nearly normal tail, on Gaussian noise with one output.
+_FLOOR = 1.6
+
+
+@compiled
+def _scan(memory: Floats, errors: Floats, eta: float, tau: float, safeguard: bool) -> int:
+    for t in range(len(errors)):
+        squared = 0.0
+        for j in range(errors.shape[1]):
+            squared += errors[t, j] ** 2
+        average, n, squares = memory[_AVERAGE], memory[_N_DROPS], memory[_SQUARES]
+        if np.isnan(squared):
+            continue
+        if squared == 0 and (np.isnan(average) or not safeguard):  # its logarithm is undefined
+            memory[_N_DROPS] += safeguard
+            continue
+        predictability = -np.log(squared)
+        if np.isnan(average):
+            exact_until_now = n > -np.log(tau)
+            memory[_AVERAGE], memory[_N_DROPS] = np.nan if exact_until_now else predictability, 0.0
+            memory[_N_STEPS] = 1.0
+            if exact_until_now:
+                return t
+            continue
+        if safeguard:
+            floor = _FLOOR / (1 + 3.5 * eta)
+            predictability = np.log1p(floor) - np.logaddexp(
+                -predictability, np.log(floor) - average
+            )
+        if predictability < average:
+            drop = (average - predictability) ** 2
+            if n > 0 and _p_value(drop, n, squares, safeguard) <= tau:
+                if safeguard:
+                    memory[_AVERAGE], memory[_N_DROPS], memory[_SQUARES] = np.nan, 0.0, 0.0
+                return t
+            memory[_N_DROPS], memory[_SQUARES] = n + 1, squares + drop
+        memory[_N_STEPS] += 1
+        share = max(eta, 1 / memory[_N_STEPS]) if safeguard else eta  # the first step is no level
+        memory[_AVERAGE] = share * predictability + (1 - share) * average
+    return -1
+
+
+@compiled
+def _p_value(drop: float, n: float, squares: float, safeguard: bool) -> float:
+    if safeguard:  # the drop's t-test against the earlier drops
+        return math.erfc(normal_score(drop * n / squares, n) / np.sqrt(2))
+    statistic = 2 * (n * np.log(n / squares) - (n + 1) * np.log((n + 1) / (squares + drop)) + 1)
+    return math.erfc(np.sqrt(max(statistic, 0.0) / 2))
+
+
+@public("skid")
+class LikelihoodRatioDetector(Detector):
+    """Detect a sudden fall in predictability, -log ‖error‖², below its moving average.
+
+    It reacts in one step to a jump that is large beside the noise. `CusumDetector` also finds
+    small ones. The errors of all outputs are summed as they come, so they should share a unit.
+
+    Parameters
+    ----------
+    eta : float, default=0.5
+        The weight of the newest step in the moving average.
+    tau : float, default=1e-3
+        The significance level. With the safeguard, false alarms per step lie between a tenth of
+        this and twice it.
+    safeguard : bool, default=True
+        Use a calibrated test, and restart after an alarm. The printed test alarms on most steps
+        of pure noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skid import LikelihoodRatioDetector
+    >>> noise = np.random.default_rng(0).normal(size=100)
+    >>> LikelihoodRatioDetector().detect([*noise, 100])
+    array([100])
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "eta": number("a number from 0 to 1", lambda value: 0 <= value <= 1),
+        "tau": number("a number from 0 to 1", lambda value: 0 <= value <= 1),
+        "safeguard": FLAG,
+    }
+
+    def __init__(self, eta: float = 0.5, tau: float = 1e-3, safeguard: bool = True) -> None:
+        self.eta = eta
+        self.tau = tau
+        self.safeguard = safeguard
+
+    @property
+    def _wants_standardised(self) -> bool:
+        return self.safeguard
+
+    def _new_memory(self, n_outputs: int) -> Floats:
+        return np.array([np.nan, 0.0, 0.0, 0.0])
+
+    def _scan(self, memory: Floats, errors: Floats) -> int:
+        return _scan(memory, errors, float(self.eta), float(self.tau), bool(self.safeguard))

@@ -1,0 +1,227 @@
+"""An estimator that clears its memory when its errors say that the system has changed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+
+from skid._base import RowRegressor, UndoOnError
+from skid._compiled import Floats, Ints
+from skid._rules import NONE, Rule, check_parameters, instance_with
+from skid._saving import public
+from skid._summary import Summary
+from skid._tracking import Track, joined
+from skid.armax import AutoARMAX
+from skid.change._cusum import CusumDetector
+from skid.change._foreign import ForeignRecursion
+from skid.recursive import RLS
+
+# The estimator runs ahead in stretches, and goes back to the alarm if one holds an alarm.
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 8, 8192
+_ROUNDING = 1e-10
+
+
+class Watch(NamedTuple):
+    memory: Floats  # the detector's
+    largest: Floats  # each output's largest size so far, beside which errors can be mere rounding
+    change_points: Ints
+    n_steps: int
+    blank: bool  # whether a regressor from elsewhere is to start afresh
+
+
+def _estimator_has(name: str) -> Any:
+    return available_if(lambda self: hasattr(self._template(), name))
+
+
+@public("skid")
+class ChangePointReset(MetaEstimatorMixin, RowRegressor):
+    """Watch an estimator's prediction errors, and clear its memory when they change.
+
+    An alarm keeps the parameters as the new starting point. So the estimator can remember every
+    row since the last change, and still adapt at once to the next.
+
+    Parameters
+    ----------
+    estimator : regressor, optional
+        Any recursive estimator of skid, or any other regressor with `partial_fit`. At an alarm,
+        scikit-learn's gradient learners restart their learning rate, and others start afresh.
+        The default is `RLS()`.
+    detector : CusumDetector or LikelihoodRatioDetector, optional
+        The default is `CusumDetector()`.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The fitted estimator.
+    change_points_ : ndarray of int
+        The rows that raised an alarm, counted from the start of the stream.
+    params_, param_names_, coef_, intercept_, std_errors_
+        Those of `estimator_`, where it has them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import skid
+    >>> flow = skid.datasets.load_nile()
+    >>> model = skid.ChangePointReset(skid.RLS(fit_intercept=False)).fit(np.ones((100, 1)), flow)
+    >>> print(*flow.index[model.change_points_])
+    1907
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "estimator": NONE | instance_with("a regressor with partial_fit", "partial_fit", "predict"),
+        "detector": NONE | instance_with("one of skid's detectors", "detect", "_scan"),
+    }
+    _saved_tuples: ClassVar[dict[str, type]] = {"_state": Watch}
+
+    def __init__(self, estimator: Any = None, detector: Any = None) -> None:
+        self.estimator = estimator
+        self.detector = detector
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A key such as `detector__eta` also reaches a part left at its default."""
+        for part, default in ("estimator", RLS), ("detector", CusumDetector):
+            reached = any(key.startswith(f"{part}__") for key in params)
+            if reached and params.get(part, getattr(self, part)) is None:
+                params[part] = default()
+        return super().set_params(**params)
+
+    def fit(self, X: ArrayLike | None, y: ArrayLike) -> Self:
+        """Learn from these rows alone.
+
+        Parameters
+        ----------
+        X : array-like
+            The rows in time order, as the estimator takes them.
+        y : array-like
+            The targets.
+        """
+        with UndoOnError(self):
+            self.__dict__.pop("_state", None)
+            self._continue(X, y, False)
+        return self
+
+    def predict(self, X: ArrayLike, **options: Any) -> Any:
+        """Predict with the estimator as it stands.
+
+        Parameters
+        ----------
+        X : array-like
+            The rows to predict.
+        **options
+            Passed on to the estimator, such as `return_std`.
+        """
+        return self._inner.predict(X, **options)
+
+    @_estimator_has("summary")
+    def summary(self) -> Summary:
+        """Return the estimator's summary, with the latest change points."""
+        summary, points = self._inner.summary(), self.change_points_
+        latest = ("..., " if len(points) > 10 else "") + ", ".join(map(str, points[-10:]))
+        facts = {**summary.facts, "rows": self._state.n_steps, "change points": latest or "none"}
+        return replace(summary, title=f"{summary.title}, since the last change", facts=facts)
+
+    def _template(self) -> Any:
+        return RLS() if self.estimator is None else self.estimator
+
+    @property
+    def _inner(self) -> Any:
+        return self._fitted and self.estimator_
+
+    @property
+    def change_points_(self) -> Ints:
+        return self._fitted.change_points.copy()
+
+    params_ = property(lambda self: self._inner.params_)
+    param_names_ = property(lambda self: self._inner.param_names_)
+    coef_ = property(lambda self: self._inner.coef_)
+    intercept_ = property(lambda self: self._inner.intercept_)
+    std_errors_ = property(lambda self: self._inner.std_errors_)
+
+    def _continue(self, X: Any, y: Any, record: bool) -> Track | None:
+        with UndoOnError(self):
+            restart = not self.__sklearn_is_fitted__()
+            self._check_parameters(restart=restart)
+            if restart:
+                self.estimator_ = clone(self._template())
+                self.detector_ = CusumDetector() if self.detector is None else clone(self.detector)
+                check_parameters(self.detector_, self.detector_._rules)
+            if not hasattr(self.estimator_, "_forget"):
+                return self._continue_foreign(X, y, restart, record)
+            inner = self.estimator_ = self.estimator_._branch()
+            rows, targets = inner._open(X, y)
+            if restart:
+                self._check_columns(X, rows, restart=True)
+            inner._state, track = self._run(inner, inner._state, rows, targets, record)
+        return track
+
+    def _continue_foreign(self, X: Any, y: Any, restart: bool, record: bool) -> Track | None:
+        if isinstance(self.estimator_, AutoARMAX):
+            raise ValueError("Choose the order first, and wrap ARMAX(**auto.order_) instead.")
+        rows, targets = self._admit(X, y, restart=restart)
+        recursion = ForeignRecursion(getattr(self, "feature_names_in_", None))
+        state = self.estimator_, restart or self._state.blank
+        (self.estimator_, blank), track = self._run(recursion, state, rows, targets, record)
+        self._state = self._state._replace(blank=blank)
+        return track
+
+    def _run(
+        self, recursion: Any, state: Any, X: Floats, y: Floats, record: bool
+    ) -> tuple[Any, Track | None]:
+        memory, largest, earlier_points, n_steps, _ = self._watch(y[0].size)
+        memory, tracks, alarms = memory.copy(), [], []
+        start, length = 0, 8 * _SHORTEST_STRETCH
+        while start < len(y):
+            stretch = slice(start, start + length)
+            ahead, track = recursion._advance(state, X[stretch], y[stretch], True)
+            errors, sizes = self._errors(y[stretch], track, largest)
+            alarm = self.detector_._scan(memory, errors)
+            n_done = len(errors) if alarm < 0 else alarm + 1
+            if n_done < len(errors):
+                stretch = slice(start, start + n_done)
+                ahead, track = recursion._advance(state, X[stretch], y[stretch], record)
+            state, largest, start = ahead, sizes[n_done - 1].copy(), start + n_done
+            length = min(2 * length, _LONGEST_STRETCH)
+            if alarm >= 0:
+                alarms.append(start - 1)
+                state, length = recursion._forget(state), max(n_done, _SHORTEST_STRETCH)
+            if record:
+                tracks.append(track)
+        found = np.array(alarms, dtype=np.int64)
+        points = np.concatenate([earlier_points, n_steps + found]) if alarms else earlier_points
+        self._state = Watch(memory, largest, points, n_steps + len(y), False)
+        return state, replace(joined(tracks), change_points=found) if record else None
+
+    def _watch(self, n_outputs: int) -> Watch:
+        if not self.__sklearn_is_fitted__():
+            memory = self.detector_._new_memory(n_outputs)
+            return Watch(memory, np.zeros(n_outputs), np.empty(0, dtype=np.int64), 0, False)
+        if n_outputs != len(self._state.largest):
+            raise ValueError(f"y has {n_outputs} outputs; it had {len(self._state.largest)}.")
+        return self._state
+
+    def _errors(self, y: Floats, track: Track, largest: Floats) -> tuple[Floats, Floats]:
+        """Return what the detector is to see, and each output's largest size up to each step."""
+        targets = y.reshape(len(y), -1)
+        errors = targets - track.predictions.reshape(targets.shape)
+        sizes = np.fmax(np.fmax.accumulate(np.abs(targets)), largest)
+        if self.detector_._wants_standardised:
+            errors[np.abs(errors) < _ROUNDING * sizes] = 0.0
+            if track.leverages is not None:
+                variances = 1 + track.leverages.reshape(targets.shape)
+                errors = np.where(variances < 1 / _ROUNDING, errors / np.sqrt(variances), np.nan)
+        return errors, sizes
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self._template())
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan and hasattr(
+            self.estimator, "_forget"
+        )
+        tags.regressor_tags = inner.regressor_tags or tags.regressor_tags
+        return tags

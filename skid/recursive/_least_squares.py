@@ -1,0 +1,164 @@
+"""What the RLS family shares: the prior, the state, and the uncertainty."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skid._compiled import Floats
+from skid._inference import error_variance, root_from_factor, standard_errors
+from skid._rules import FLAG, FRACTION, NONE, POSITIVE, Rule, list_of
+from skid._tracking import Track
+from skid._triangular import has_full_rank
+from skid.exceptions import DivergenceError
+from skid.recursive._linear import LinearRegressor
+from skid.recursive._steps import (
+    CAUTIOUS_STEPS,
+    HELD,
+    N_TOTALS,
+    SQUARED_WEIGHT,
+    WEIGHT,
+    LeastSquaresState,
+    new_path,
+)
+
+_MATRIX = Rule("a positive definite matrix", lambda value: np.ndim(value) == 2)
+_NO_FACTOR = np.empty((0, 0))
+
+
+class BaseRLS(LinearRegressor):
+    _rules: ClassVar[dict[str, Rule]] = LinearRegressor._rules | {
+        "forgetting": FRACTION,
+        "initial_covariance": NONE | POSITIVE | list_of(POSITIVE) | _MATRIX,
+        "positive": FLAG,
+    }
+    _structural: ClassVar[tuple[str, ...]] = (*LinearRegressor._structural, "positive")
+    _saved_tuples: ClassVar[dict[str, type]] = {"_state": LeastSquaresState}
+
+    # (*state, X, y, path, forgetting, n_free, safeguard) -> the step that lost a direction, or -1
+    _recursion: ClassVar[Any]
+
+    def __init__(
+        self,
+        forgetting: float = 0.98,
+        initial_covariance: ArrayLike | None = None,
+        initial_coef: ArrayLike | None = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        safeguard: bool = True,
+    ) -> None:
+        self.forgetting = forgetting
+        self.initial_covariance = initial_covariance
+        self.initial_coef = initial_coef
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.safeguard = safeguard
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Predict each row, or each output of each block.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns) or (n_steps, n_outputs, n_columns)
+            The rows to predict.
+        return_std : bool, default=False
+            Also return the standard deviation of each prediction's error, noise included.
+        """
+        state, rows = self._fitted, self._queries(X)
+        predictions = self._predict(state, rows)
+        if not return_std:
+            return predictions
+        root, n_columns = root_from_factor(state.factor), self.n_features_in_
+        leverages = np.sum((rows @ root[-n_columns:] + root[:-n_columns].sum(axis=0)) ** 2, axis=-1)
+        noise = max(state.totals[WEIGHT], 1.0) / max(state.totals[SQUARED_WEIGHT], 1.0)
+        return predictions, np.sqrt(self._error_variance() * (noise + leverages))
+
+    def _start(self, X: Floats, y: Floats) -> LeastSquaresState:
+        coef = self._first_coef(X)
+        if self.positive and coef.min() < 0:
+            raise ValueError(f"initial_coef must not be negative with positive=True; got {coef}.")
+        return self._blank(coef)
+
+    def _forget(self, state: LeastSquaresState) -> LeastSquaresState:
+        blank, size = self._blank(state.coef), len(state.coef)
+        if self.safeguard and self.initial_covariance is None:
+            blank.totals[[HELD, CAUTIOUS_STEPS]] = 1, size + min(size - 1, 5)
+        return blank
+
+    def _blank(self, coef: Floats) -> LeastSquaresState:
+        factor = np.zeros((len(coef) + 1, len(coef) + 1))
+        if self.initial_covariance is not None:
+            root = self._prior_root(len(coef))
+            factor[:-1, :-1], factor[:-1, -1] = root, root @ coef
+        return LeastSquaresState(coef, factor, np.zeros(N_TOTALS), coef, _NO_FACTOR)
+
+    def _prior_root(self, size: int) -> Floats:
+        given, n_columns = np.array(self.initial_covariance, dtype=float), self.n_features_in_
+        covariance = given * np.eye(n_columns) if given.ndim == 0 else given
+        covariance = np.diag(given) if given.ndim == 1 else covariance
+        try:
+            if len(covariance) not in (n_columns, size) or not np.isfinite(covariance).all():
+                raise np.linalg.LinAlgError
+            # An intercept comes last for users, and first here.
+            covariance = np.roll(covariance, len(covariance) - n_columns, axis=(0, 1))
+            inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"initial_covariance must be positive definite, with one row for each of the "
+                f"{n_columns} columns; got {self.initial_covariance!r}."
+            ) from None
+        root = np.linalg.qr(inverse_root, mode="r")
+        return np.pad(root * np.sign(np.diag(root))[:, None], (size - len(root), 0))
+
+    def _advance(
+        self, state: LeastSquaresState, X: Floats, y: Floats, record: bool
+    ) -> tuple[LeastSquaresState, Track | None]:
+        blocks, targets = self._blocks(state, X, y)
+        coef, factor, totals, origin, kept = state
+        state = LeastSquaresState(coef.copy(), factor.copy(), totals.copy(), origin, kept.copy())
+        size = len(coef)
+        path = new_path(blocks, size, record)
+        n_free = size - X.shape[-1] if self.positive else size
+        settings = float(self.forgetting), n_free, bool(self.safeguard)
+        if (lost := type(self)._recursion(*state, blocks, targets, path, *settings)) >= 0:
+            raise DivergenceError(
+                f"The covariance wound up at row {lost}: forgetting left no information in a "
+                "direction that the rows no longer excite. Set safeguard=True."
+            )
+        return state, self._track(path, size, y.shape) if record else None
+
+    def _track(self, path: Floats, size: int, shape: tuple[int, ...]) -> Track:
+        middle = (path.shape[1] + size) // 2
+        predictions, leverages = path[:, size:middle], path[:, middle:-1]
+        params = self._intercept_last(path[:, :size])
+        return Track(predictions.reshape(shape), params, leverages=leverages.reshape(shape))
+
+    def _residual_squares(self) -> float:
+        return float(np.sum((self._fitted.factor @ np.append(self._state.coef, -1)) ** 2))
+
+    def _error_variance(self) -> float:
+        rss, factor, totals = self._residual_squares(), self._state.factor, self._state.totals
+        rank = np.count_nonzero(root_from_factor(factor).any(axis=0))
+        return error_variance(rss, totals[WEIGHT], totals[SQUARED_WEIGHT], int(rank))
+
+    @property
+    def sigma2_(self) -> float:
+        return self._residual_squares() / (float(self._state.totals[WEIGHT]) or 1.0)
+
+    @property
+    def std_errors_(self) -> Floats:
+        root = root_from_factor(self._fitted.factor)
+        return self._intercept_last(standard_errors(root, self._error_variance()))
+
+    @property
+    def condition_number_(self) -> float:
+        factor = self._fitted.factor
+        if not has_full_rank(factor, len(factor) - 1):
+            return np.inf
+        root = float(np.linalg.cond(factor[:-1, :-1]))
+        return root * root
+
+    def _facts(self) -> dict[str, Any]:
+        return {"sigma2": self.sigma2_, "condition number": self.condition_number_}
