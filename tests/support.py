@@ -18,11 +18,14 @@ from skid.datasets import make_armax, make_expar
 ROOT = Path(__file__).parents[1]
 MODULES = [skid, *(getattr(skid, name) for name in skid._ON_FIRST_USE)]
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
-ESTIMATORS = [
+ALL_ESTIMATORS = [
     item
     for item in PUBLIC
     if inspect.isclass(item) and issubclass(item, BaseEstimator) and hasattr(item, "fit")
 ]
+# These learn from states alone. All the others take X and y.
+EPIDEMIC_MODELS = [cls for cls in ALL_ESTIMATORS if hasattr(cls, "simulate")]
+ESTIMATORS = [cls for cls in ALL_ESTIMATORS if cls not in EPIDEMIC_MODELS]
 FORECASTERS = [getattr(skid.forecasting, name) for name in skid.forecasting.__all__]
 
 # These keep their rows, so their state grows and depends a little on how the rows arrive.

@@ -175,6 +175,9 @@ def test_every_bad_parameter_is_named(cls):
         ("transition", 2),
         ("max_iter", 0),
         ("na", -1),
+        ("step_size", 2),
+        ("initial_covariance", -1),
+        ("initial_coef", [1, 2, 3]),
         ("nk", [1, 2, 3]),
     ],
 )

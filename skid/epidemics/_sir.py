@@ -1,0 +1,144 @@
+"""The susceptible-infected-removed model on a network."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skid._compiled import Floats, Ints
+from skid._rules import NONE, Rule
+from skid._saving import public
+from skid.epidemics._base import EpidemicModel
+from skid.epidemics._equations import (
+    count_sir_nodes,
+    local_reproduction_numbers,
+    sir_node_blocks,
+    sir_slopes,
+)
+from skid.exceptions import IdentifiabilityWarning
+
+_MASK = Rule(
+    "a matrix of True and False",
+    lambda value: np.ndim(value) == 2 and bool(np.isin(value, [0, 1]).all()),
+)
+
+
+@public("skid.epidemics")
+class NetworkSIR(EpidemicModel):
+    """An infection that spreads between places, and leaves immunity.
+
+        dIᵢ/dt = (1 - Iᵢ - Rᵢ) Σⱼ Bᵢⱼ Iⱼ - γᵢ Iᵢ,    dRᵢ/dt = γᵢ Iᵢ
+
+    `X` has a column for each node's infected share, then one for each node's removed share.
+    Each node has its own copy of the estimator, and so its own change points.
+
+    Parameters
+    ----------
+    dt : float, default=1.0
+        The time between steps. Rates are per unit of this time.
+    estimator : estimator, optional
+        A skid estimator that takes block regressors, perhaps within `ChangePointReset`. The
+        default is `GreedyRLS(positive=True)`.
+    population : float or array-like of shape (n_nodes,), optional
+        Give this if `X` holds counts.
+    mask : array-like of shape (n_nodes, n_nodes), optional
+        True at [i, j] where node j may infect node i. Other rates are zero.
+
+    Attributes
+    ----------
+    infection_rate_ : ndarray of shape (n_nodes, n_nodes)
+        B.
+    recovery_rate_ : ndarray of shape (n_nodes,)
+        γ.
+    reproduction_number_ : ndarray of shape (n_nodes,)
+        Each node's row sum of B, over its γ.
+    params_, param_names_, std_errors_
+        B column by column, then γ.
+    change_points_ : ndarray of int
+        The states at which any node's estimator raised an alarm.
+    estimators_ : list
+        The fitted estimator of each node.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_sir_network(n_nodes=3, random_state=0)
+    >>> model = skid.epidemics.NetworkSIR(dt=data.dt).fit(data.X)
+    >>> bool(abs(model.infection_rate_ - data.infection_rate).max() < 1e-9)
+    True
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = EpidemicModel._rules | {"mask": NONE | _MASK}
+    _structural: ClassVar[tuple[str, ...]] = (*EpidemicModel._structural, "mask")
+    _equation: ClassVar[str] = (
+        "dI[i]/dt = (1 - I[i] - R[i]) Σ_j B[i, j] I[j] - gamma[i] I[i]\ndR[i]/dt = gamma[i] I[i]"
+    )
+    _count_nodes = staticmethod(count_sir_nodes)
+
+    def __init__(
+        self,
+        dt: float = 1.0,
+        estimator: Any = None,
+        population: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> None:
+        self.dt = dt
+        self.estimator = estimator
+        self.population = population
+        self.mask = mask
+
+    def _positions(self, n_nodes: int) -> list[Ints]:
+        mask = np.ones((n_nodes, n_nodes)) if self.mask is None else np.asarray(self.mask)
+        if mask.shape != (n_nodes, n_nodes):
+            raise ValueError(f"mask must have shape {(n_nodes, n_nodes)}; got {mask.shape}.")
+        sources = (np.append(np.flatnonzero(row), n_nodes) for row in mask)
+        return [node + n_nodes * columns for node, columns in enumerate(sources)]
+
+    def _blocks(self, shares: Floats, node: int) -> Floats:
+        sources = self._state.positions[node][:-1] // len(self.estimators_)
+        return sir_node_blocks(shares, node, sources)
+
+    def _slopes(self, shares: Floats) -> Floats:
+        return sir_slopes(shares, self.infection_rate_, self.recovery_rate_)
+
+    def _review_fit(self, shares: Floats) -> None:
+        names, faults = self._node_names(), []
+        infected = shares[:, : len(names)]
+        if idle := [names[j] for j in np.flatnonzero(~infected[:-1].any(axis=0))]:
+            faults.append(f"nodes {idle} are never infected")
+        _, firsts, groups = np.unique(infected, axis=1, return_index=True, return_inverse=True)
+        for j, original in enumerate(firsts[groups.ravel()]):
+            if original != j and names[j] not in idle:
+                faults.append(f"node {names[j]!r} duplicates node {names[original]!r}")
+        if len(shares) < (most := max(map(len, self._state.positions))):
+            faults.append(f"{len(shares)} states are too few for a node with {most - 1} sources")
+        if faults:
+            message = f"Some rates cannot be identified: {', and '.join(faults)}."
+            warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
+
+    def _node_names(self) -> list[str]:
+        return self._column_names(prefix="")[: len(self._fitted.positions)]
+
+    def _facts(self) -> dict[str, Any]:
+        numbers = zip(self._node_names(), self.reproduction_number_, strict=True)
+        return {f"reproduction number of {name}": float(value) for name, value in numbers}
+
+    @property
+    def param_names_(self) -> list[str]:
+        names = self._fitted and self._node_names()
+        return [f"B[{i}, {j}]" for j in names for i in names] + [f"gamma[{i}]" for i in names]
+
+    @property
+    def infection_rate_(self) -> Floats:
+        return self.params_.reshape(-1, len(self.estimators_))[:-1].T
+
+    @property
+    def recovery_rate_(self) -> Floats:
+        return self.params_[-len(self.estimators_) :]
+
+    @property
+    def reproduction_number_(self) -> Floats:
+        return local_reproduction_numbers(self.infection_rate_, self.recovery_rate_)

@@ -1,0 +1,117 @@
+"""The susceptible-infected-susceptible model."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skid._compiled import Floats, Ints
+from skid._saving import public
+from skid.epidemics._base import EpidemicModel
+from skid.epidemics._equations import (
+    count_sis_nodes,
+    local_reproduction_numbers,
+    sis_blocks,
+    sis_slopes,
+)
+from skid.exceptions import IdentifiabilityWarning
+
+# β and γ differ in their effects only through the change in the susceptible share.
+_LEAST_CHANGE = 0.1
+
+
+@public("skid.epidemics")
+class SIS(EpidemicModel):
+    """An infection that leaves no immunity: dI/dt = β (1 - I) I - γ I.
+
+    `X` is the infected share in time order, as one column or a plain series.
+
+    Parameters
+    ----------
+    dt : float, default=1.0
+        The time between steps. Rates are per unit of this time.
+    estimator : estimator, optional
+        A skid estimator that takes block regressors, perhaps within `ChangePointReset`. The
+        default is `GreedyRLS(positive=True)`.
+    population : float, optional
+        Give this if `X` holds counts.
+
+    Attributes
+    ----------
+    infection_rate_, recovery_rate_ : float
+        β and γ.
+    reproduction_number_ : float
+        β / γ.
+    params_, param_names_, std_errors_
+        β, then γ.
+    change_points_ : ndarray of int
+        The states at which the estimator raised an alarm.
+    estimator_ : estimator
+        The fitted estimator.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_sis(process_noise=1e-3, random_state=0)
+    >>> round(skid.epidemics.SIS(dt=data.dt).fit(data.X).reproduction_number_, 1)
+    3.0
+    """
+
+    _equation: ClassVar[str] = "dI/dt = infection_rate (1 - I) I - recovery_rate I"
+    _count_nodes = staticmethod(count_sis_nodes)
+
+    def __init__(self, dt: float = 1.0, estimator: Any = None, population: Any = None) -> None:
+        self.dt = dt
+        self.estimator = estimator
+        self.population = population
+
+    def _positions(self, n_nodes: int) -> list[Ints]:
+        return [np.arange(2)]
+
+    def _blocks(self, shares: Floats, node: int) -> Floats:
+        return sis_blocks(shares)
+
+    def _slopes(self, shares: Floats) -> Floats:
+        return sis_slopes(shares, *self._state.params)
+
+    def _review_fit(self, shares: Floats) -> None:
+        vague = getattr(self, "std_errors_", np.zeros(2))[0] > self.infection_rate_ / 2
+        if np.ptp(shares[:-1]) >= _LEAST_CHANGE and not vague:
+            return
+        growth = self.infection_rate_ - self.recovery_rate_
+        known = (
+            f"the growth rate β - γ (infection_rate - recovery_rate), at {growth:.3g}"
+            if shares.mean() < 0.5 and (shares.min() < _LEAST_CHANGE or vague)
+            else f"the ratio β / γ, at {self.reproduction_number_:.3g}"
+        )
+        warnings.warn(
+            f"The infected share changes too little to tell the rates apart: only {known}, is "
+            "identified.",
+            IdentifiabilityWarning,
+            stacklevel=3,
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        return {"reproduction number": self.reproduction_number_}
+
+    @property
+    def estimator_(self) -> Any:
+        return self._fitted and self.estimators_[0]
+
+    @property
+    def param_names_(self) -> list[str]:
+        return self._fitted and ["infection_rate", "recovery_rate"]
+
+    @property
+    def infection_rate_(self) -> float:
+        return float(self.params_[0])
+
+    @property
+    def recovery_rate_(self) -> float:
+        return float(self.params_[1])
+
+    @property
+    def reproduction_number_(self) -> float:
+        return float(local_reproduction_numbers([[self.infection_rate_]], [self.recovery_rate_])[0])
