@@ -10,6 +10,7 @@ from skid.armax import ARMAX, AutoARMAX
 from skid.change import ChangePointReset, CusumDetector, LikelihoodRatioDetector
 from skid.exceptions import DivergenceError, IdentifiabilityWarning
 from skid.expar import AitkenExpAR, ExpAR, MultiInnovationExpAR
+from skid.kernel import CombinedRegressor, NadarayaWatson
 from skid.recursive import LMS, RLS, DirectionalRLS, GreedyRLS, MultiModelLMS
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "AitkenExpAR",
     "AutoARMAX",
     "ChangePointReset",
+    "CombinedRegressor",
     "CusumDetector",
     "DirectionalRLS",
     "DivergenceError",
@@ -30,6 +32,7 @@ __all__ = [
     "LikelihoodRatioDetector",
     "MultiInnovationExpAR",
     "MultiModelLMS",
+    "NadarayaWatson",
     "Summary",
     "Track",
     "lag_matrix",

@@ -23,7 +23,8 @@ class Track:
     Attributes
     ----------
     predictions : ndarray
-        The prediction for each row, made before that row was learned.
+        The prediction for each row, made before that row was learned. It is NaN where there is
+        nothing to predict from, as for the first row of a kernel model.
     params : ndarray of shape (n_rows, n_params) or None
         The parameters after each row. None for models without parameters.
     change_points : ndarray of int

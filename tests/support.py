@@ -29,7 +29,7 @@ ESTIMATORS = [cls for cls in ALL_ESTIMATORS if cls not in EPIDEMIC_MODELS]
 FORECASTERS = [getattr(skid.forecasting, name) for name in skid.forecasting.__all__]
 
 # These keep their rows, so their state grows and depends a little on how the rows arrive.
-KEEP_ROWS = {"AitkenExpAR"}
+KEEP_ROWS = {"AitkenExpAR", "NadarayaWatson", "CombinedRegressor"}
 # For these, `fit` optimises over the batch, and a stream comes close to it.
 BATCH_FIT = {"ExpAR", "ARMAX", "AutoARMAX"}
 SEQUENCE_MODELS = [cls for cls in ESTIMATORS if hasattr(cls, "forecast")]

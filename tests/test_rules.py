@@ -95,7 +95,7 @@ def test_track_predicts_each_row_before_learning_it(cls):
         expected.append(model.predict(X[[row + 1]])[0])
     assert_allclose(track.predictions[1:-1], expected[:-1], rtol=1e-6, atol=1e-8)
     assert build(cls).track(X[:5], y[:5] + 100).predictions[0] == pytest.approx(
-        track.predictions[0]
+        track.predictions[0], nan_ok=True
     )
 
 

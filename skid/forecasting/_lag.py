@@ -29,6 +29,7 @@ from skid.expar import ExpAR
 from skid.forecasting._base import StepForecaster
 from skid.forecasting._lag_selection import choose_layout
 from skid.forecasting._paths import fill_gaps, simulate, spread_shocks
+from skid.kernel._base import KernelRegressor
 
 _N_RESIDUALS = 900
 
@@ -136,6 +137,11 @@ class LagForecaster(StepForecaster):
 
     def _honest_residuals(self, features: Floats, target: Floats) -> Floats:
         """Return the latest residuals, enlarged to the size of errors on new rows."""
+        final = last_step(self.estimator_, self._frame(features[:1]))[0]
+        if isinstance(final, KernelRegressor) and len(
+            errors := final._left_out_errors(_N_RESIDUALS)
+        ):
+            return errors  # its residuals are no guide, as each row predicts itself
         n_rows = len(target)
         n_params = int(np.count_nonzero(getattr(self.estimator_, "params_", [])))
         residuals = target[-_N_RESIDUALS:] - self._one_step(features[-_N_RESIDUALS:])
@@ -152,7 +158,7 @@ class LagForecaster(StepForecaster):
                 final.partial_fit(transformed, target)
                 self.estimator_ = learner
                 if len(target) > len(self._residuals):  # the old model is no guide to the new one
-                    errors = target[-_N_RESIDUALS:] - self._one_step(features[-_N_RESIDUALS:])
+                    errors = self._honest_residuals(features, target)
                 self._residuals = np.append(self._residuals, errors)[-_N_RESIDUALS:]
             else:
                 warnings.warn(

@@ -1,0 +1,6 @@
+"""Kernel regression, alone or blended with a prior."""
+
+from skid.kernel._combined import CombinedRegressor
+from skid.kernel._nadaraya_watson import NadarayaWatson
+
+__all__ = ["CombinedRegressor", "NadarayaWatson"]

@@ -1,0 +1,171 @@
+"""Kernel-weighted means, one query at a time, so that no query can affect another.
+
+Points are in units of the bandwidth, one row for each column, and sorted along the first. Only
+the stretch of points near enough to count is visited. A resample is a row of counts.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skid._compiled import Floats, Ints, compiled, vectorised
+
+Counts = NDArray[np.uint8]
+
+# A point whose squared distance exceeds the nearest one's by this weighs under 1e-19 of it.
+_REACH = 90.0
+_ABSENT = 1e300
+# A resample with less weight than this is summed again, relative to its own nearest point.
+_FAINT = 1e-4
+RESAMPLES_AT_ONCE = 4
+
+
+@compiled
+def _stretch(
+    points: Floats, query: Floats, gaussian: bool, skip: int, present: Counts
+) -> tuple[int, int]:
+    """Return the range of points that can have any weight."""
+    middle, bound = _position(points[0], query[0]), _ABSENT
+    for step in range(-1, 2, 2):
+        i = middle + min(step, 0)
+        while 0 <= i < points.shape[1] and (i == skip or (len(present) and not present[i])):
+            i += step
+        if 0 <= i < points.shape[1]:
+            squared = 0.0
+            for j in range(len(points)):
+                squared += (points[j, i] - query[j]) ** 2
+            bound = min(bound, squared)
+    radius = np.sqrt(bound + _REACH if gaussian else max(bound, 1.0)) * (1 + 1e-9)
+    return _position(points[0], query[0] - radius), _position(points[0], query[0] + radius)
+
+
+@compiled
+def _position(ordered: Floats, value: float) -> int:
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] < value else (low, middle)
+    return low
+
+
+@vectorised
+def _weigh(
+    points: Floats, query: Floats, gaussian: bool, skip: int, present: Counts, weights: Floats
+) -> tuple[int, int, float]:
+    """Fill the start of `weights`. Return their range, and the squared distance to the nearest."""
+    low, high = _stretch(points, query, gaussian, skip, present)
+    size, start = high - low, np.uint64(low)
+    for j in range(len(points)):
+        center = query[j]
+        for i in range(size):
+            squared = (points[j, start + np.uint64(i)] - center) ** 2
+            weights[i] = weights[i] + squared if j else squared
+    if low <= skip < high:
+        weights[skip - low] = _ABSENT
+    for i in range(size if len(present) else 0):
+        weights[i] = weights[i] if present[low + i] else _ABSENT
+    bits, least = weights.view(np.int64), np.iinfo(np.int64).max
+    for i in range(size):
+        least = min(least, bits[i])  # ordered as the floats are, and it vectorises
+    nearest = np.int64(least).view(np.float64)
+    if gaussian:
+        for i in range(size):
+            t = min(weights[i] - nearest, _REACH) / -128  # exp(t) by its series, to the 64th power
+            e = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320)))
+            e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * e))))
+            weights[i] = e**64 if weights[i] - nearest < _REACH else 0.0
+        return low, high, float(nearest)
+    supported = False
+    for i in range(size):
+        supported |= (weights[i] < _ABSENT) & (_epanechnikov(points, query, low + i) > 0)
+        if supported:
+            break
+    for i in range(size):
+        if supported:
+            weights[i] = _epanechnikov(points, query, low + i) if weights[i] < _ABSENT else 0.0
+        else:  # beyond the kernel's reach, the nearest points stand in
+            weights[i] = weights[i] == nearest
+    return low, high, float(nearest)
+
+
+@compiled
+def _epanechnikov(points: Floats, query: Floats, i: int) -> float:
+    weight = 1.0
+    for j in range(len(points)):
+        weight *= max(1 - (points[j, i] - query[j]) ** 2, 0.0)
+    return weight
+
+
+@vectorised
+def _mean(weights: Floats, targets: Floats) -> float:
+    total, weight = 0.0, 0.0
+    for i in range(len(targets)):
+        total += weights[i] * targets[i]
+        weight += weights[i]
+    return total / weight
+
+
+@compiled
+def estimate(
+    points: Floats, targets: Floats, queries: Floats, gaussian: bool, skips: Ints
+) -> Floats:
+    """Return, for each query, its estimate and its distance to the nearest point."""
+    found, weights = np.empty((len(queries), 2)), np.empty(len(targets))
+    everyone = np.empty(0, dtype=np.uint8)
+    for q in range(len(queries)):
+        low, high, nearest = _weigh(points, queries[q], gaussian, skips[q], everyone, weights)
+        found[q, 0], found[q, 1] = _mean(weights, targets[low:high]), np.sqrt(nearest)
+    return found
+
+
+@vectorised
+def _add_resamples(
+    weights: Floats, moments: Floats, counts: Counts, b: int, low: int, size: int, sums: Floats
+) -> None:
+    """Sum four resamples at once, so that each weight is loaded once for all of them."""
+    t0 = t1 = t2 = t3 = w0 = w1 = w2 = w3 = 0.0
+    for i in range(size):
+        at, weight, moment = np.uint64(low + i), weights[i], moments[i]
+        c0, c1 = np.float64(counts[b, at]), np.float64(counts[b + 1, at])
+        c2, c3 = np.float64(counts[b + 2, at]), np.float64(counts[b + 3, at])
+        t0, t1, t2, t3 = t0 + c0 * moment, t1 + c1 * moment, t2 + c2 * moment, t3 + c3 * moment
+        w0, w1, w2, w3 = w0 + c0 * weight, w1 + c1 * weight, w2 + c2 * weight, w3 + c3 * weight
+    sums[b, 0], sums[b + 1, 0], sums[b + 2, 0], sums[b + 3, 0] = t0, t1, t2, t3
+    sums[b, 1], sums[b + 1, 1], sums[b + 2, 1], sums[b + 3, 1] = w0, w1, w2, w3
+
+
+@compiled
+def resample(
+    points: Floats,
+    targets: Floats,
+    queries: Floats,
+    gaussian: bool,
+    skips: Ints,
+    counts: Counts,
+    n_resamples: int,
+) -> Floats:
+    """Return the columns of `estimate`, and the resamples' mean and mean square deviation."""
+    found, sums = np.zeros((len(queries), 4)), np.empty((len(counts), 2))
+    weights, moments = np.empty(len(targets)), np.empty(len(targets))
+    everyone = np.empty(0, dtype=np.uint8)
+    for q in range(len(queries)):
+        low, high, nearest = _weigh(points, queries[q], gaussian, skips[q], everyone, weights)
+        center = _mean(weights, targets[low:high])
+        found[q, 0], found[q, 1] = center, np.sqrt(nearest)
+        for i in range(high - low):
+            moments[i] = weights[i] * (targets[low + i] - center)
+        for b in range(0, len(counts), RESAMPLES_AT_ONCE):
+            _add_resamples(weights, moments, counts, b, low, high - low, sums)
+        for b in range(n_resamples):
+            deviation = sums[b, 0] / sums[b, 1]
+            if sums[b, 1] < _FAINT:
+                low, high, nearest = _weigh(
+                    points, queries[q], gaussian, skips[q], counts[b], weights
+                )
+                for i in range(high - low):
+                    weights[i] *= counts[b, low + i]
+                deviation = _mean(weights, targets[low:high]) - center if nearest < _ABSENT else 0.0
+            found[q, 2] += deviation / n_resamples
+            found[q, 3] += deviation**2 / n_resamples
+    return found
