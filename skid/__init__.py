@@ -39,7 +39,7 @@ __all__ = [
     "tracking_score",
 ]
 
-_ON_FIRST_USE = ("datasets", "epidemics", "forecasting")
+_ON_FIRST_USE = ("datasets", "diagnostics", "epidemics", "forecasting", "plotting")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -229,6 +229,8 @@ def test_an_expar_prior_forecasts_the_lynx():
     forecaster = LagForecaster(CombinedRegressor(ExpAR()), lags=2, random_state=0).fit(lynx[:100])
     assert rmse(forecaster.predict(range(1, 15)) - lynx[100:]) < lynx.std()
     X, y = lag_matrix(lynx, lags=2)
-    assert rmse(forecaster.estimator_.predict(X[-14:]) - y[-14:]) < 0.6 * rmse(lynx.diff()[-14:])
+    models = forecaster.estimator_, NadarayaWatson().fit(X[:-14], y[:-14])
+    blended, alone = (rmse(model.predict(X[-14:]) - y[-14:]) for model in models)
+    assert blended < alone < rmse(lynx.diff()[-14:])
     low, high = forecaster.predict_interval([1], coverage=0.9).iloc[0]
     assert 0.5 < high - low < 1

@@ -65,6 +65,9 @@ class ARMAXForecaster(StepForecaster):
     def _input_delays(self) -> list[float]:
         return self.estimator_._input_delays()
 
+    def _ahead(self, series: Floats, horizon: int | None) -> Floats:
+        return self.estimator_.predict_ahead(self._frame(series[:, 1:]), series[:, 0], horizon)
+
     def _mean(self, inputs: Floats) -> Floats:
         return self.estimator_.forecast(len(inputs), self._frame(inputs))
 

@@ -20,7 +20,7 @@ from skid._lags import input_names
 from skid._rules import Rule, check_parameters, check_size
 from skid._saving import Saveable
 from skid._summary import Summary
-from skid._validation import as_floats
+from skid._validation import as_floats, as_target, check_same_labels, check_same_length
 from skid.forecasting._calendar import find_step, labels_from, steps_to
 
 
@@ -45,6 +45,7 @@ class StepForecaster(Saveable, BaseForecaster):
     _fit_steps: Any  # (series, names)
     _update_steps: Any  # (series, learn)
     _input_delays: Any  # () -> for each input, the lag of its newest value in the model
+    _ahead: Any  # (series, horizon) -> a prediction for each step
     _mean: Any  # (future inputs) -> one value per step
     _variance: Any  # (future inputs) -> one value per step
     _covariance_root: Any  # (future inputs) -> S, one row per step, with S Sᵀ the covariance
@@ -95,6 +96,22 @@ class StepForecaster(Saveable, BaseForecaster):
         """Return the summary of the fitted estimator."""
         self.check_is_fitted()
         return self.estimator_.summary()
+
+    def _predict_ahead(self, X: Any, y: Any, horizon: int | None) -> Floats:
+        """Predict each step of any series from `horizon` steps before, with the model frozen."""
+        self.check_is_fitted()
+        check_same_labels(X, y)
+        output = pd.Series(as_target(y, allow_nan=True))
+        frame = None if X is None else pd.DataFrame(_numeric(X, "X")).reset_index(drop=True)
+        if frame is not None:
+            check_same_length("X", frame, output)
+        inputs = self._inputs_at(frame, output.index, required=output.index)
+        if not isinstance(y, pd.Series | pd.DataFrame):
+            return self._ahead(np.column_stack([output, inputs]), horizon)
+        steps = steps_to(y.index[:1], self._step, y.index, "y")
+        series = np.full((steps.max() + 1, 1 + len(self._inputs)), np.nan)
+        series[steps] = np.column_stack([output, inputs])
+        return self._ahead(series, horizon)[steps]
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:

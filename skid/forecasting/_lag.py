@@ -28,7 +28,7 @@ from skid._tracking import last_step
 from skid.expar import ExpAR
 from skid.forecasting._base import StepForecaster
 from skid.forecasting._lag_selection import choose_layout
-from skid.forecasting._paths import fill_gaps, simulate, spread_shocks
+from skid.forecasting._paths import fill_gaps, predict_ahead, simulate, spread_shocks
 from skid.kernel._base import KernelRegressor
 
 _N_RESIDUALS = 900
@@ -188,6 +188,9 @@ class LagForecaster(StepForecaster):
 
     def _input_delays(self) -> list[int]:
         return [self.delay] * len(self._inputs)
+
+    def _ahead(self, series: Floats, horizon: int | None) -> Floats:
+        return predict_ahead(self._one_step, self._layout, series, horizon)
 
     def _simulate(self, inputs: Floats) -> tuple[Floats, Floats]:
         shocks = spread_shocks(self._residuals, self.n_paths) if self.n_paths else np.zeros(1)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skid._compiled import Floats
-from skid._lags import Layout, depth
+from skid._lags import Layout, depth, lagged
 from skid._rules import check_size
 from skid.exceptions import DivergenceError
 
@@ -73,6 +73,34 @@ def simulate(
         means[step] = predictions.mean()
         paths[t] = predictions + rng.permutation(shocks)
     return means, paths[n_past:]
+
+
+def predict_ahead(
+    predict: Predictor, layout: Layout, series: Floats, horizon: int | None
+) -> Floats:
+    """Predict each step from `horizon` before, without noise. None runs free."""
+    if horizon is None:
+        return _run_free(predict, layout, series)
+    features, by_horizon = lagged(series, layout), [series[:, 0]]
+    for _ in range(min(horizon, len(series) + 1)):
+        for column, (source, lag) in enumerate(layout):
+            if source == 0 and lag < len(by_horizon):
+                features[lag:, column] = by_horizon[-lag][:-lag]
+        known, predictions = ~np.isnan(features).any(axis=1), np.full(len(series), np.nan)
+        if known.any():
+            predictions[known] = predict(features[known])
+        by_horizon = [*by_horizon[-depth(layout) - 1 :], predictions]
+    return by_horizon[-1]
+
+
+def _run_free(predict: Predictor, layout: Layout, series: Floats) -> Floats:
+    series, predictions = series.copy(), np.full(len(series), np.nan)
+    sources, lags = np.array(layout).T
+    for t in range(depth(layout), len(series)):
+        row = series[t - lags, sources]
+        if not np.isnan(row).any():
+            series[t, 0] = predictions[t] = predict(row[None])[0]
+    return predictions
 
 
 def spread_shocks(residuals: Floats, n_paths: int) -> Floats:

@@ -1,0 +1,155 @@
+"""How close predictions and estimates come."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skid._compiled import Floats
+from skid._rules import NON_NEGATIVE, NONE, integer
+from skid._tracking import last_step
+from skid._validation import as_floats, as_target, check_same_length
+
+
+def predictor_in_time(model: Any) -> Any:
+    """Return the method with which this model predicts a sequence, or None if it takes rows."""
+    while model is not None:
+        if method := getattr(model, "_predict_ahead", getattr(model, "predict_ahead", None)):
+            return method
+        model = getattr(model, "best_estimator_", getattr(model, "estimator_", None))
+    return None
+
+
+def predict_at(model: Any, X: Any, y: Any, horizon: int | None) -> tuple[Floats, Floats]:
+    """Return the measured outputs, and what any kind of model predicts for them."""
+    (integer(1) | NONE).check("horizon", horizon)
+    output = as_target(y, allow_nan=True)
+    model, X = last_step(model, X)
+    if predict_ahead := predictor_in_time(model):
+        return output, predict_ahead(X, y, horizon)
+    if horizon != 1:
+        raise ValueError(
+            f"horizon must be 1 for {type(model).__name__}, which does not know its own lags. "
+            "To look further ahead, pass a LagForecaster around it."
+        )
+    predictions = as_target(model.predict(X))
+    check_same_length("X", predictions, output)
+    return output, predictions
+
+
+def percent(output: Floats, predictions: Floats) -> float:
+    known = ~np.isnan(output + predictions)
+    if not known.any():
+        raise ValueError("Too few rows: none has both a prediction and an output.")
+    if np.ptp(output[known]) == 0:
+        raise ValueError("y is constant, so it has no variation to explain.")
+    error = np.sqrt(np.mean((output - predictions)[known] ** 2))
+    return float(100 * (1 - error / output[known].std()))
+
+
+def fit_percent(model: Any, X: ArrayLike | None, y: ArrayLike, horizon: int | None = 1) -> float:
+    """Return 100 (1 - ‖y - prediction‖ / ‖y - mean‖), over the steps that have a prediction.
+
+    100 is perfect, and 0 is no better than the mean. One step ahead flatters any model of a slow
+    system, so state the horizon with the figure.
+
+    Parameters
+    ----------
+    model : estimator or forecaster
+        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+    X : array-like or None
+        The inputs or regressors, as the model takes them.
+    y : array-like of shape (n_steps,)
+        The measured output.
+    horizon : int or None, default=1
+        How far ahead to predict, without noise. None runs free from the first outputs. A
+        row-wise regressor allows only 1.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_armax(noise=0, random_state=0)
+    >>> model = skid.ARMAX().fit(data.X, data.y)
+    >>> round(skid.diagnostics.fit_percent(model, data.X, data.y, horizon=None))
+    100
+    """
+    return percent(*predict_at(model, X, y, horizon))
+
+
+def residuals(model: Any, X: ArrayLike | None, y: ArrayLike) -> Floats:
+    """Return the errors one step ahead, with NaN where there is no prediction.
+
+    Parameters
+    ----------
+    model : estimator or forecaster
+        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+    X : array-like or None
+        The inputs or regressors, as the model takes them.
+    y : array-like of shape (n_steps,)
+        The measured output.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_armax(random_state=0)
+    >>> skid.diagnostics.residuals(skid.ARMAX().fit(data.X, data.y), data.X, data.y).shape
+    (1000,)
+    """
+    output, predictions = predict_at(model, X, y, 1)
+    return output - predictions
+
+
+def parameter_error(estimate: ArrayLike, truth: ArrayLike) -> Any:
+    """Return δ = 100 ‖estimate - truth‖ / ‖truth‖.
+
+    Parameters
+    ----------
+    estimate : array-like of shape (n_params,) or (n_steps, n_params)
+        One estimate, or a path of them such as `Track.params`, which gives one δ for each.
+    truth : array-like
+        The true values, once or for each step.
+
+    Examples
+    --------
+    >>> from skid.diagnostics import parameter_error
+    >>> float(parameter_error([3, 5], [3, 4]))
+    20.0
+    """
+    found, true = _paired(estimate, truth)
+    if not true.any(axis=-1).all():
+        raise ValueError("truth is all zero, so no error can be relative to it.")
+    return 100 * np.linalg.norm(found - true, axis=-1) / np.linalg.norm(true, axis=-1)
+
+
+def relative_error(estimate: ArrayLike, truth: ArrayLike, offset: float = 0.01) -> Floats:
+    """Return |estimate - truth| / (|truth| + offset), for each parameter.
+
+    Parameters
+    ----------
+    estimate : array-like
+        The estimates.
+    truth : array-like
+        The true values.
+    offset : float, default=0.01
+        About the smallest parameter that matters. It keeps the error of a true zero finite.
+
+    Examples
+    --------
+    >>> from skid.diagnostics import relative_error
+    >>> relative_error([0.1, 0.01], [0.09, 0]).round(2)
+    array([0.1, 1. ])
+    """
+    NON_NEGATIVE.check("offset", offset)
+    found, true = _paired(estimate, truth)
+    if offset == 0 and not true.all():
+        raise ValueError("truth has a zero, so offset must be above 0.")
+    return np.abs(found - true) / (np.abs(true) + offset)
+
+
+def _paired(estimate: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
+    found, true = np.atleast_1d(as_floats(estimate, "estimate"), as_floats(truth, "truth"))
+    if found.shape[-true.ndim :] != true.shape:
+        raise ValueError(f"estimate has shape {found.shape}, and truth {true.shape}.")
+    return found, true

@@ -1,0 +1,68 @@
+"""Axes, labels and arguments, as every plot handles them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MOST_IN_LEGEND = 12
+
+
+def panels(ax: Any, count: int = 1, size: tuple[float, float] = (8, 3.2)) -> Any:
+    """Return the axes given, or new ones: an array of them if `count` is above 1."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        return pyplot.subplots(count, figsize=size, layout="constrained")[1]
+    if np.size(ax) != count:
+        raise ValueError(f"ax must be {count} axes for this plot; got {np.size(ax)}.")
+    return np.ravel(ax) if count > 1 else np.ravel(ax)[0]
+
+
+def plain(name: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any]) -> None:
+    if 0 < len(handles) <= _MOST_IN_LEGEND:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        drawn = ax.legend(handles, ["."] * len(names), fontsize="small", **place)
+        for text, name in zip(drawn.get_texts(), names, strict=True):
+            text.set_text(plain(name))  # set afterwards, or a leading underscore would hide it
+
+
+def times(index: Any, length: int) -> Any:
+    if index is None:
+        return np.arange(length)
+    if len(index) != length:
+        raise ValueError(
+            f"index must have a label for each of the {length} rows; it has {len(index)}."
+        )
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def inner(model: Any, attribute: str, kind: str) -> Any:
+    """Return the model with this attribute, from within any pipeline, forecaster or wrapper."""
+    found = model
+    while not hasattr(type(found), attribute):
+        found = found[-1] if hasattr(found, "steps") else getattr(found, "estimator_", None)
+        if found is None:
+            raise ValueError(f"This plot needs a fitted {kind}; got {type(model).__name__}.")
+    return found
+
+
+def position(choice: Any, names: Sequence[str], parameter: str) -> int:
+    if isinstance(choice, Integral) and 0 <= int(choice) < len(names):
+        return int(choice)
+    if choice not in names:
+        raise ValueError(
+            f"{parameter} must be one of {list(names)}, or its position; got {choice!r}."
+        )
+    return list(names).index(choice)

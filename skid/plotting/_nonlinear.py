@@ -1,0 +1,144 @@
+"""Plots of ExpAR, kernel and epidemic models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skid._rules import NON_NEGATIVE
+from skid._validation import as_floats
+from skid.plotting._canvas import inner, legend, panels, plain, position
+
+
+def plot_amplitude_dependence(model: Any, values: ArrayLike | None = None, ax: Any = None) -> Any:
+    """Plot each coefficient of an ExpAR model, α + g β, against the value that drives the gate.
+
+    Parameters
+    ----------
+    model : ExpAR, MultiInnovationExpAR or AitkenExpAR
+        The fitted model, or a forecaster around one.
+    values : array-like, optional
+        Values of the driving column, such as the series itself. They set the range, and are
+        marked along the axis. By default the range is the gate's own.
+    ax : Axes, optional
+        Where to draw.
+
+    Examples
+    --------
+    >>> import skid
+    >>> X, y = skid.lag_matrix(skid.datasets.make_expar(random_state=0).y, lags=2)
+    >>> ax = skid.plotting.plot_amplitude_dependence(skid.ExpAR().fit(X, y), y)
+    """
+    model = inner(model, "gamma_", "ExpAR model")
+    reach = 2.5 / np.sqrt(abs(model.gamma_))
+    seen = model.center_ + np.array([-reach, reach]) if values is None else values
+    seen = as_floats(seen, "values", allow_nan=True).ravel()
+    z, names = np.linspace(np.nanmin(seen), np.nanmax(seen), 300), model._column_names()
+    distance, ax = (z - model.center_)[:, None], panels(ax)
+    gated = distance ** np.arange(1 + len(model.beta_poly_)) @ np.vstack(
+        [model.beta_, model.beta_poly_]
+    )
+    legend(ax, ax.plot(z, model.alpha_ + np.exp(-model.gamma_ * distance**2) * gated), names)
+    if values is not None:
+        _mark(ax, seen)
+    ax.axhline(0, color="0.5", lw=0.6)
+    ax.set(xlabel=plain(names[model.transition_]), ylabel="coefficient")
+    return ax
+
+
+def plot_prior_weight(model: Any, column: int | str = 0, ax: Any = None) -> Any:
+    """Plot λ(x) along one column, with the others at their medians and the data marked.
+
+    Parameters
+    ----------
+    model : CombinedRegressor
+        The fitted model, or a forecaster around one.
+    column : int or str, default=0
+        The column to move along.
+    ax : Axes, optional
+        Where to draw.
+
+    Examples
+    --------
+    >>> import skid
+    >>> X, y = skid.lag_matrix(skid.datasets.load_sunspots(), lags=1)
+    >>> ax = skid.plotting.plot_prior_weight(skid.CombinedRegressor(random_state=0).fit(X, y))
+    """
+    model = inner(model, "prior_weight", "CombinedRegressor")
+    rows, names = model._fitted.X, model._column_names()
+    j, grid = position(column, names, "column"), np.tile(np.median(rows, axis=0), (300, 1))
+    margin = 0.05 * np.ptp(rows[:, j])
+    grid[:, j] = np.linspace(rows[:, j].min() - margin, rows[:, j].max() + margin, 300)
+    queries = pd.DataFrame(grid, columns=names) if hasattr(model, "feature_names_in_") else grid
+    ax = panels(ax)
+    ax.plot(grid[:, j], model.prior_weight(queries))
+    _mark(ax, rows[:, j])
+    ax.set(xlabel=plain(names[j]), ylabel="weight of the prior")
+    if model.safeguard:
+        ax.set_ylim(-0.08, 1.05)
+    return ax
+
+
+def plot_network(
+    model: Any,
+    names: Sequence[str] | None = None,
+    positions: ArrayLike | None = None,
+    threshold: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot who infects whom. Wider arrows are higher rates, and colour is the reproduction number.
+
+    Parameters
+    ----------
+    model : NetworkSIR
+        The fitted model.
+    names : list of str, optional
+        The name of each node.
+    positions : array-like of shape (n_nodes, 2), optional
+        Where each node lies. The default is a circle.
+    threshold : float, default=0.05
+        Leave out the links weaker than this share of the strongest.
+    ax : Axes, optional
+        Where to draw.
+
+    Examples
+    --------
+    >>> import skid
+    >>> data = skid.datasets.make_sir_network(network="star", random_state=0)
+    >>> ax = skid.plotting.plot_network(skid.epidemics.NetworkSIR(data.dt).fit(data.X))
+    """
+    NON_NEGATIVE.check("threshold", threshold)
+    model = inner(model, "_node_names", "NetworkSIR")
+    links, numbers = model.infection_rate_, model.reproduction_number_
+    np.fill_diagonal(links, 0)
+    angles = 2 * np.pi * np.arange(len(links)) / len(links)
+    circle = np.column_stack([np.sin(angles), np.cos(angles)])
+    places = circle if positions is None else as_floats(positions, "positions")
+    names = model._node_names() if names is None else list(names)
+    if places.shape != circle.shape or len(names) != len(links):
+        raise ValueError(f"names and positions need one entry for each of the {len(links)} nodes.")
+    ax, strongest = panels(ax, size=(6.5, 5)), links.max()
+    for target, source in np.argwhere(links > threshold * strongest):
+        arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": "0.4"}
+        size = {"lw": 0.3 + 3 * links[target, source] / strongest, "shrinkA": 9, "shrinkB": 9}
+        ax.annotate("", places[target], places[source], arrowprops=arrow | size, zorder=1)
+    colours = {"c": np.minimum(numbers, 3), "cmap": "coolwarm", "vmin": -1, "vmax": 3}  # 1 is grey
+    nodes = ax.scatter(*places.T, s=220, edgecolors="0.2", zorder=2, **colours)
+    for name, place in zip(names, places, strict=True):
+        offset = {"xytext": (0, 11), "textcoords": "offset points", "ha": "center"}
+        ax.annotate(plain(name), place, fontsize="small", **offset)
+    bar = ax.figure.colorbar(nodes, ax=ax, label="reproduction number", extend="max", shrink=0.7)
+    bar.ax.set_ylim(0, 3)
+    ax.margins(0.12)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _mark(ax: Any, values: Any) -> None:
+    shown = values[:: 1 + len(values) // 1000]
+    ax.vlines(shown, 0, 0.04, transform=ax.get_xaxis_transform(), colors="k", lw=0.5, alpha=0.4)

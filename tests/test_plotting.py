@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+from scipy.signal import dfreqresp, dstep
+
+import skid
+from skid import plotting
+from skid.datasets import make_armax, make_expar, make_sir_network
+from skid.forecasting import ARMAXForecaster
+
+NAME = "<b>$x_1$</b>"
+
+
+def plots():
+    data = make_armax(200, B=[[0, 1], [0, 2]], random_state=0)
+    index = pd.period_range("2000", periods=200, freq="M")
+    X, y = pd.DataFrame(data.X, index, [NAME, "_b"]), pd.Series(data.y, index, name=NAME + "y")
+    armax, rows = skid.ARMAX().fit(X, y), skid.lag_matrix(y, lags=2)
+    network = skid.epidemics.NetworkSIR().fit(make_sir_network(n_nodes=2, random_state=0).X)
+    return {
+        "plot_fit": (1, armax, X, y),
+        "plot_residuals": (3, ARMAXForecaster(armax).fit(y, X), X, y),
+        "plot_track": (1, skid.GreedyRLS().track(X, y), None, index),
+        "plot_step_response": (1, armax, NAME),
+        "plot_frequency_response": (2, armax),
+        "plot_poles": (1, armax),
+        "plot_amplitude_dependence": (1, skid.ExpAR(transition="auto").fit(*rows), y),
+        "plot_prior_weight": (1, skid.CombinedRegressor(random_state=0).fit(*rows)),
+        "plot_network": (1, network, [NAME, "b"]),
+    }
+
+
+@pytest.mark.parametrize("name", plotting.__all__)
+def test_it_draws_on_the_axes_given_and_shows_names_as_text(name):
+    count, *arguments = plots()[name]
+    figure, axes = pyplot.subplots(count)
+    drawn = getattr(plotting, name)(*arguments, ax=axes)
+    assert list(np.ravel(drawn)) == list(np.ravel(axes))
+    assert pyplot.get_fignums() == [figure.number]
+    figure.canvas.draw()
+    texts = [text.get_text() for text in figure.findobj(Text) if "x_1" in text.get_text()]
+    assert texts
+    assert all(r"<b>\$x_1\$</b>" in text for text in texts)
+
+
+def test_responses_are_those_of_the_exported_system():
+    data = make_armax(300, random_state=0)
+    model = skid.ARMAX(2, 2, 2).fit(data.X, data.y)
+    step = plotting.plot_step_response(model, steps=30).lines[0].get_ydata()
+    assert_allclose(step, dstep(model.to_dlti(), n=30)[1][0].ravel(), atol=1e-10)
+    frequencies, gain = plotting.plot_frequency_response(model, dt=0.5)[0].lines[0].get_data()
+    assert_allclose(10 ** (gain / 20), np.abs(dfreqresp(model.to_dlti(), 0.5 * frequencies)[1]))
+    poles = plotting.plot_poles(model).lines[1].get_xydata() @ [1, 1j]
+    assert_allclose(np.sort(poles), np.sort(model.to_dlti().poles))
+
+
+def test_the_step_responses_band_covers_the_truth():
+    truth, covered = make_armax(X=np.ones((20, 1)), noise=0).y, []
+    ax = pyplot.subplots()[1]
+    for seed in range(200):
+        data = make_armax(500, random_state=seed)
+        plotting.plot_step_response(skid.ARMAX(2, 2, 2).fit(data.X, data.y), steps=20, ax=ax)
+        band = ax.collections[-1].get_paths()[0]
+        covered.append(band.contains_points([(t + 0.5, truth[t]) for t in (1, 5, 15)]))
+    assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.045)
+
+
+def test_the_coefficients_shown_are_the_models_slopes():
+    X, y = skid.lag_matrix(make_expar(random_state=0).y, lags=2)
+    model = skid.ExpAR(degree=1).fit(X, y)
+    z, slope = plotting.plot_amplitude_dependence(model).lines[1].get_data()
+    at = [model.predict(np.column_stack([z, np.full_like(z, other)])) for other in (0, 1)]
+    assert_allclose(slope, at[1] - at[0], atol=1e-10)
+
+
+def test_change_points_and_links_are_marked():
+    y = np.random.default_rng(0).normal(size=200) + 9 * (np.arange(200) > 100)
+    track = skid.ChangePointReset().track(np.arange(200.0)[:, None], y)
+    marks = plotting.plot_track(track).collections[0].get_segments()
+    assert [mark[0, 0] for mark in marks] == list(track.change_points) != []
+    data = make_sir_network(network="star", random_state=0)
+    ax = plotting.plot_network(skid.epidemics.NetworkSIR(data.dt).fit(data.X), threshold=1e-3)
+    assert sum(text.arrow_patch is not None for text in ax.texts) == 12
+
+
+def test_the_wrong_model_or_axes_are_named():
+    data = make_armax(100, random_state=0)
+    model = skid.ARMAX().fit(data.X, data.y)
+    with pytest.raises(ValueError, match="needs a fitted ExpAR model; got ARMAX"):
+        plotting.plot_amplitude_dependence(model)
+    with pytest.raises(ValueError, match="ax must be 2 axes"):
+        plotting.plot_frequency_response(model, ax=pyplot.subplots()[1])
+    with pytest.raises(ValueError, match=r"input must be one of \['u'\]"):
+        plotting.plot_step_response(model, "valve")
