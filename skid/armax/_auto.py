@@ -52,7 +52,8 @@ class AutoARMAX(BaseARMAX):
         The chosen `na`, `nb`, `nc` and `nk`, ready for `ARMAX(**order_)`. With several inputs,
         `nb` and `nk` have one entry for each.
     results_ : DataFrame
-        The candidates that were fitted, best first.
+        The candidates that were fitted, best first. A `doubtful` one has an explosive pole or a
+        C(q) at the edge of stability, and ranks as if its criterion were higher by 10.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from skid._lags import input_names, lag_name
 from skid._rules import POSITIVE
 from skid._summary import Summary, estimates, weighted_sum
 from skid.armax._recursion import N_ROWS, RSS, SQUARED_WEIGHT, WEIGHT
+from skid.armax._stability import EDGE, largest_root
 
 INTEGRATING = 1e-10
 
@@ -155,9 +156,9 @@ class FittedARMAX(FitCriteria, Estimator):
             facts[f"static gain from {name}"] = "none" if integrates else float(b.sum() / A.sum())
         facts["noise zeros"] = _written_roots(C)
         notes = []
-        if np.abs(np.roots(A)).max(initial=0) > 1 - INTEGRATING:
+        if largest_root(A) > 1 - INTEGRATING:
             notes.append("A pole is not inside the unit circle, so the response does not settle.")
-        if np.abs(np.roots(C)).max(initial=0) > 0.999:
+        if largest_root(C) > EDGE:
             notes.append("C(q) is at the edge of stability, where standard errors do not hold.")
         inputs = f"nb={list(nb)}, nc={nc}, nk={list(nk)}" if nb else f"nc={nc}"
         return Summary(f"ARMAX(na={na}, {inputs})", f"{left}{right} + e[t]", table, facts, notes)

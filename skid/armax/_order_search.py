@@ -16,9 +16,10 @@ from skid._compiled import Floats
 from skid._inference import aic, bic
 from skid._parallel import run_all
 from skid._triangular import select
-from skid.armax._batch import minimise, rounding_loss
+from skid.armax._batch import linearise, minimise, rounding_loss
 from skid.armax._descent import factorise, filter_columns
 from skid.armax._rows import Orders, Rows, make_rows, separated
+from skid.armax._stability import EDGE, largest_root
 
 Criterion = Callable[[float, float, int], float]
 CRITERIA: dict[str, Criterion] = {"aic": aic, "bic": bic}
@@ -27,6 +28,9 @@ CRITERIA: dict[str, Criterion] = {"aic": aic, "bic": bic}
 _ROWS_PER_PARAMETER = 5
 _FEWEST_ROWS = 6
 _TURNS = 4
+# An explosive A(q), or a C(q) at the edge of stability, is mostly an artefact of few rows. Such a
+# candidate must win by this much, which is very strong evidence.
+_HANDICAP = 10.0
 
 
 def search(
@@ -53,11 +57,12 @@ def search(
             **{
                 name: score(rss, len(rows.age), orders.n_params) for name, score in CRITERIA.items()
             },
+            "doubtful": doubtful,
         }
         for losses in run_all(searcher.fit_inputs, tasks, n_jobs, verbose, "Orders")
-        for orders, rss in losses.items()
+        for orders, (rss, doubtful) in losses.items()
     ]
-    return sorted(results, key=lambda result: result[criterion])
+    return sorted(results, key=lambda result: result[criterion] + _HANDICAP * result["doubtful"])
 
 
 def _common_rows(
@@ -89,11 +94,11 @@ class _Searcher:
         self.max_order, self.max_delay = max_order, max_delay
         self.most_params = max(len(rows.age) // _ROWS_PER_PARAMETER, 1 + widest.intercept)
 
-    def fit_inputs(self, na: int, nc: int) -> dict[Orders, float]:
-        """Return the loss of each candidate with this na and nc that was worth fitting."""
+    def fit_inputs(self, na: int, nc: int) -> dict[Orders, tuple[float, bool]]:
+        """Return the loss of each candidate worth fitting, and whether it is doubtful."""
         unused = (0,) * len(self.widest.nb)
         orders, ma = Orders(na, unused, nc, unused, self.widest.intercept), np.zeros(nc)
-        losses: dict[Orders, float] = {}
+        losses: dict[Orders, tuple[float, bool]] = {}
         for _ in range(_TURNS):
             filtered = np.empty(self.rows.columns.shape)
             filter_columns(self.rows.columns, self.rows.age, ma, filtered)
@@ -104,7 +109,8 @@ class _Searcher:
             rows = self.rows._replace(columns=self.rows.columns[[*self._columns(orders), -1]])
             minimum = minimise(rows, orders, 100, 1e-6)
             # Exact fits tie, so that the smallest wins.
-            losses[orders] = max(minimum.loss, rounding_loss(self.rows.columns[-1]))
+            loss = max(minimum.loss, rounding_loss(self.rows.columns[-1]))
+            losses[orders] = loss, _is_doubtful(rows, orders, minimum.ma)
             ma = minimum.ma
             if not unused:
                 break
@@ -143,6 +149,11 @@ class _Searcher:
                 score = self.criterion(max(rss, floor), len(self.rows.age), nb)
                 scores[nb, nk if nb else 0] = score
         return _with_input(orders, j, *min(scores, key=scores.__getitem__))
+
+
+def _is_doubtful(rows: Rows, orders: Orders, ma: Floats) -> bool:
+    ar = linearise(rows, ma)[0][int(orders.intercept) :][: orders.na]
+    return largest_root(np.append(1, -ar)) > 1 + 1e-6 or largest_root(np.append(1, ma)) > EDGE
 
 
 def _with_input(orders: Orders, j: int, nb: int, nk: int) -> Orders:

@@ -12,6 +12,11 @@ from skid._compiled import Floats, compiled
 
 LARGEST_ROOT = 0.9999
 LARGEST_REFLECTION = 1 - 1e-6
+EDGE = 0.9998  # a root beyond this was stopped by the limit
+
+
+def largest_root(polynomial: Floats) -> float:
+    return float(np.abs(np.roots(polynomial)).max(initial=0))
 
 
 @compiled

@@ -21,7 +21,7 @@ def test_it_behaves_as_the_model_it_chose_with_any_number_of_jobs(capsys):
     data = make_armax(500, B=B, random_state=0)
     auto = AutoARMAX(criterion="aic").fit(data.X, data.y)
     assert_array_equal(auto.params_, ARMAX(**auto.order_).fit(data.X, data.y).params_)
-    assert auto.results_["aic"].is_monotonic_increasing
+    assert (auto.results_["aic"] + 10 * auto.results_["doubtful"]).is_monotonic_increasing
     parallel = AutoARMAX(criterion="aic", n_jobs=2, verbose=True).fit(data.X, data.y)
     assert_frame_equal(parallel.results_, auto.results_)
     assert "100%" in capsys.readouterr().err
@@ -46,6 +46,11 @@ def test_a_choice_on_a_handful_of_rows_is_made_again():
     assert feed(AutoARMAX(), data.X, data.y, range(10, 400, 5)).order_["nk"] == 5
     with pytest.raises(ValueError, match="Too few rows to choose"):
         AutoARMAX().partial_fit(data.X[:3], data.y[:3])
+
+
+def test_an_unstable_plant_is_still_found():
+    data = make_armax(60, A=[1, -1.1], B=[0, 1], C=[1], noise=0.1, random_state=0)
+    assert AutoARMAX().fit(data.X, data.y).ar_coef_ == pytest.approx([1.1], abs=0.01)
 
 
 def test_real_plants():
