@@ -70,8 +70,8 @@ class Estimator(Saveable, BaseEstimator):
             ) from None
 
     def _check_parameters(self, *, restart: bool) -> None:
-        values = tuple(map(vars(self).__getitem__, self._rules))
-        if not restart and self._checked_values and all(map(is_, values, self._checked_values)):
+        values, checked = map(self.__dict__.__getitem__, self._rules), self._checked_values
+        if checked and not restart and all(map(is_, values, checked)):
             return  # a one-row call cannot afford to check them again
         check_parameters(self, self._rules)
         structure = {name: np.asarray(getattr(self, name)).tolist() for name in self._structural}
@@ -83,11 +83,10 @@ class Estimator(Saveable, BaseEstimator):
                     f"{name} changed from {self._structure[name]!r} to {value!r} in mid-stream. "
                     "Set it back, or call fit to start afresh."
                 )
-        self._checked_values = values
+        self._checked_values = tuple(getattr(self, name) for name in self._rules)
 
     def _check_columns(self, given: Any, X: Floats, *, restart: bool) -> None:
-        attributes = vars(self)
-        if hasattr(given, "columns") or "feature_names_in_" in attributes:
+        if hasattr(given, "columns") or "feature_names_in_" in self.__dict__:
             named = given if hasattr(given, "columns") else np.empty((1, X.shape[-1]))
             validate_data(self, named, reset=restart, skip_check_array=True)
         if restart:
@@ -160,6 +159,10 @@ class RowRegressor(RegressorMixin, Estimator):
         return self._predict(self._fitted, self._queries(X))
 
     def _continue(self, X: Any, y: Any, record: bool) -> Track | None:
+        if "_state" in self.__dict__:  # nothing is set before the last step, so nothing to undo
+            X, y = self._admit(X, y, restart=False)
+            self._state, track = self._advance(self._state, X, y, record)
+            return track
         with UndoOnError(self):
             X, y = self._open(X, y)
             self._state, track = self._advance(self._state, X, y, record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from skid.armax._stability import from_reflections, stable_reflections
 # On a long series the starts are tried on this many rows, and their best minima on all rows.
 _SCOUTED_ROWS = 1000
 _MINIMA_KEPT = 3
+_RIVAL = 1.015  # on the scouted rows, a loss higher than this is beyond chance
+_NEAR = 0.3
 _LONG_ARX_LAGS = 10
 
 
@@ -39,8 +42,12 @@ def minimise(rows: Rows, orders: Orders, max_iter: int, tol: float) -> Minimum:
         return _minima(rows, _starts(rows, orders), max_iter, tol)[0]
     scouted = _liveliest(rows)
     minima = _minima(scouted, _starts(scouted, orders), max_iter, max(tol, 1e-5))
-    starts = [minimum.reflections for minimum in minima[:_MINIMA_KEPT]]
-    return _minima(rows, [*starts, origin], max_iter, tol)[0]
+    starts = [m.reflections for m in minima[:_MINIMA_KEPT] if m.loss <= _RIVAL * minima[0].loss]
+    best = _minima(rows, starts, max_iter, tol)[0]
+    if len(starts) == 1 and np.abs(best.reflections - starts[0]).max() < _NEAR:
+        return best
+    # The stretch was ambiguous, or unlike the whole.
+    return _minima(rows, [origin], max_iter, tol, [best])[0]
 
 
 def rounding_loss(target: Floats) -> float:
@@ -48,17 +55,19 @@ def rounding_loss(target: Floats) -> float:
     return float(DEPENDENT**2 * target @ target)
 
 
-def linearise(rows: Rows, ma: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return all the coefficients, the errors, and minus their derivative by each coefficient."""
+def linearise(rows: Rows, ma: Floats) -> tuple[Floats, Floats]:
+    """Return all the coefficients, and minus the errors' derivative by each, above the errors."""
     filtered, linear = np.empty_like(rows.columns), np.empty(len(rows.columns) - 1)
     regress(rows, ma, filtered, linear)
     errors = errors_of(filtered, linear)
-    gradients = np.vstack([filtered[:-1], ma_gradients(errors, rows.age, ma)])
-    return np.append(linear, ma), errors[0], gradients
+    gradients = np.concatenate([filtered[:-1], ma_gradients(errors, rows.age, ma), errors])
+    return np.append(linear, ma), gradients
 
 
-def _minima(rows: Rows, starts: list[Floats], max_iter: int, tol: float) -> list[Minimum]:
-    minima: list[Minimum] = []
+def _minima(
+    rows: Rows, starts: list[Floats], max_iter: int, tol: float, found: Sequence[Minimum] = ()
+) -> list[Minimum]:
+    minima = list(found)
     for start in starts:
         known = np.array([m.reflections for m in minima if m.converged]).reshape(-1, len(start))
         end = start.copy()

@@ -16,6 +16,7 @@ from skid.armax._rows import Rows
 from skid.armax._stability import LARGEST_REFLECTION, from_reflections
 
 _HALVINGS = 20
+_SURE_STEP = 1e-4  # a last step this short is taken without a test
 
 
 @compiled
@@ -23,11 +24,17 @@ def filter_columns(columns: Floats, age: Ints, ma: Floats, filtered: Floats) -> 
     """Apply 1/C(q) to each column, from rest after every break."""
     for t in range(len(age)):
         n_lags = min(age[t], len(ma))
-        for a in range(len(columns)):
-            value = columns[a, t]
-            for i in range(n_lags):
-                value -= ma[i] * filtered[a, np.uint64(t - 1 - i)]  # unsigned: no wraparound test
-            filtered[a, t] = value
+        last, second = np.uint64(t - 1), np.uint64(t - 2)  # unsigned, so never tested for wrapping
+        if n_lags >= 2:  # two lags are written out, as a loop so short would double the time
+            one, two = ma[0], ma[1]
+            for a in range(len(columns)):
+                filtered[a, t] = columns[a, t] - two * filtered[a, second] - one * filtered[a, last]
+        else:
+            for a in range(len(columns)):
+                filtered[a, t] = columns[a, t] - (ma[0] * filtered[a, last] if n_lags else 0.0)
+        for i in range(2, n_lags):
+            for a in range(len(columns)):
+                filtered[a, t] -= ma[i] * filtered[a, np.uint64(t - 1 - i)]
 
 
 @compiled
@@ -64,29 +71,51 @@ def errors_of(filtered: Floats, linear: Floats) -> Floats:
     return errors
 
 
+@vectorised
+def _filter_one(values: Floats, age: Ints, ma: Floats, backwards: bool) -> Floats:
+    """Apply 1/C(q) or its transpose to one column, with the newest two values in registers."""
+    n_rows, filtered = len(values), np.empty(len(values))
+    one, two = ma[0], ma[1] if len(ma) > 1 else 0.0
+    last, second, run = 0.0, 0.0, 0
+    direction = -1 if backwards else 1
+    for step in range(n_rows):
+        t = np.uint64(n_rows - 1 - step if backwards else step)
+        if age[t] == 0 and not backwards:
+            last, second, run = 0.0, 0.0, 0
+        value = values[t] - two * second
+        for i in range(2, min(run, len(ma))):
+            value -= ma[i] * filtered[np.int64(t) - direction * (i + 1)]
+        last, second, run = value - one * last, last, run + 1
+        filtered[t] = last
+        if age[t] == 0 and backwards:
+            last, second, run = 0.0, 0.0, 0
+    return filtered
+
+
 @compiled
 def ma_gradients(errors: Floats, age: Ints, ma: Floats) -> Floats:
     """Return minus the derivative of the errors by each coefficient of C(q)."""
-    refiltered, gradients = np.empty(errors.shape), np.zeros((len(ma), len(age)))
-    filter_columns(errors, age, ma, refiltered)
-    for i in range(len(ma)):
-        for t in range(i + 1, len(age)):
-            if age[t] > i:
-                gradients[i, t] = refiltered[0, t - 1 - i]
+    gradients = np.zeros((len(ma), len(age)))
+    if len(ma):
+        refiltered = _filter_one(errors[0], age, ma, backwards=False)
+        for i in range(len(ma)):
+            row, ages = gradients[i, i + 1 :], age[i + 1 :]
+            for t in range(len(row)):
+                row[t] = refiltered[t] if ages[t] > i else 0.0
     return gradients
 
 
 @compiled
 def _adjoints(errors: Floats, rows: Rows, ma: Floats) -> Floats:
     """Run the weighted errors backwards through 1/C(q). Row i leads by i + 1 steps."""
-    n_rows = len(rows.age)
-    adjoints = np.zeros((len(ma), n_rows))
-    for t in range(n_rows - 1, -1, -1):
-        value = errors[0, t] * rows.root_weights[t] ** 2
-        for i in range(len(ma)):
-            value -= ma[i] * adjoints[i, t]
-        for i in range(min(rows.age[t], len(ma))):
-            adjoints[i, t - 1 - i] = value
+    weighted, adjoints = np.empty(len(rows.age)), np.zeros((len(ma), len(rows.age)))
+    for t in range(len(weighted)):
+        weighted[t] = errors[0, t] * rows.root_weights[t] ** 2
+    backward = _filter_one(weighted, rows.age, ma, backwards=True)
+    for i in range(len(ma)):
+        later, ages = backward[i + 1 :], rows.age[i + 1 :]
+        for t in range(len(later)):
+            adjoints[i, t] = later[t] if ages[t] > i else 0.0
     return adjoints
 
 
@@ -211,9 +240,13 @@ def descend(
         step = _bounded_step(normal, reflections)
         if _is_known(reflections, step, known):
             return np.inf, iteration, True
-        expected_gain = 0.0
+        expected_gain, distance = 0.0, 0.0
         for i in range(nc):
-            expected_gain += step[i] * slope[i]
+            expected_gain, distance = expected_gain + step[i] * slope[i], distance + abs(step[i])
+        if expected_gain <= tol * loss and distance < _SURE_STEP:
+            for i in range(nc):
+                reflections[i] += step[i]
+            return loss, iteration, True
         length, lowered = 1.0, False
         for _ in range(_HALVINGS if expected_gain > tol * loss else 1):
             for i in range(nc):

@@ -41,8 +41,10 @@ def new_learner(orders: Orders) -> Learner:
 
 
 def learner_after_fit(rows: Rows, ma: Floats) -> Learner:
-    coef, errors, gradients = linearise(rows, ma)
-    factor = independent(factorise(np.vstack([gradients, 0 * errors]), rows.root_weights))
+    coef, columns = linearise(rows, ma)
+    gradients, errors = columns[:-1], columns[-1]
+    factor = independent(factorise(columns, rows.root_weights))
+    factor[:, -1] = 0.0
     weights = rows.root_weights**2
     totals = np.array([len(errors), weights.sum(), weights @ weights, weights @ errors**2, 0.0])
     recent_errors, recent_gradients = np.zeros(len(ma)), np.zeros((len(ma), len(coef)))

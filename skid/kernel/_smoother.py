@@ -25,7 +25,7 @@ class Smoother:
             raise ValueError(f"bandwidth must be above 1e-100 of X's range; got {bandwidth}.")
         points = (X - self.origin) / bandwidth
         self.columns = np.argsort(-points.std(axis=0), kind="stable")  # the widest prunes best
-        self.order = np.argsort(points[:, self.columns[0]], kind="stable")
+        self.order = np.argsort(points[:, self.columns[0]])
         self.ranks = np.empty(len(y), dtype=np.int64)
         self.ranks[self.order] = np.arange(len(y))
         self.points = np.ascontiguousarray(points[self.order].T[self.columns])

@@ -13,19 +13,22 @@ from skid._compiled import Floats, Ints, compiled, vectorised
 
 Counts = NDArray[np.uint8]
 
-# A point whose squared distance exceeds the nearest one's by this weighs under 1e-19 of it.
-_REACH = 90.0
+# A point whose squared distance exceeds the nearest one's by this weighs under 1e-13 of it.
+_REACH = 60.0
 _ABSENT = 1e300
 # A resample with less weight than this is summed again, relative to its own nearest point.
-_FAINT = 1e-4
+_FAINT = 1e-3
 RESAMPLES_AT_ONCE = 4
 
 
 @compiled
 def _stretch(
     points: Floats, query: Floats, gaussian: bool, skip: int, present: Counts
-) -> tuple[int, int]:
-    """Return the range of points that can have any weight."""
+) -> tuple[int, int, float]:
+    """Return the range of points that can have weight, and a bound on the least squared distance.
+
+    With one column, that bound is the distance itself.
+    """
     middle, bound = _position(points[0], query[0]), _ABSENT
     for step in range(-1, 2, 2):
         i = middle + min(step, 0)
@@ -37,7 +40,8 @@ def _stretch(
                 squared += (points[j, i] - query[j]) ** 2
             bound = min(bound, squared)
     radius = np.sqrt(bound + _REACH if gaussian else max(bound, 1.0)) * (1 + 1e-9)
-    return _position(points[0], query[0] - radius), _position(points[0], query[0] + radius)
+    low, high = _position(points[0], query[0] - radius), _position(points[0], query[0] + radius)
+    return low, high, bound
 
 
 @compiled
@@ -54,7 +58,7 @@ def _weigh(
     points: Floats, query: Floats, gaussian: bool, skip: int, present: Counts, weights: Floats
 ) -> tuple[int, int, float]:
     """Fill the start of `weights`. Return their range, and the squared distance to the nearest."""
-    low, high = _stretch(points, query, gaussian, skip, present)
+    low, high, nearest = _stretch(points, query, gaussian, skip, present)
     size, start = high - low, np.uint64(low)
     for j in range(len(points)):
         center = query[j]
@@ -65,17 +69,21 @@ def _weigh(
         weights[skip - low] = _ABSENT
     for i in range(size if len(present) else 0):
         weights[i] = weights[i] if present[low + i] else _ABSENT
-    bits, least = weights.view(np.int64), np.iinfo(np.int64).max
-    for i in range(size):
-        least = min(least, bits[i])  # ordered as the floats are, and it vectorises
-    nearest = np.int64(least).view(np.float64)
+    if len(points) > 1 or not gaussian:
+        bits, least = weights.view(np.int64), np.iinfo(np.int64).max
+        for i in range(size):
+            least = min(least, bits[i])  # ordered as the floats are, and it vectorises
+        nearest = float(np.int64(least).view(np.float64))
     if gaussian:
         for i in range(size):
-            t = min(weights[i] - nearest, _REACH) / -128  # exp(t) by its series, to the 64th power
-            e = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320)))
-            e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * e))))
-            weights[i] = e**64 if weights[i] - nearest < _REACH else 0.0
-        return low, high, float(nearest)
+            # A power of exp's series, which vectorises where exp itself does not.
+            t = (nearest - weights[i]) * (1 / 256)
+            s = t * t
+            series = (1 + t) + s * (
+                (1 / 2 + t * (1 / 6)) + s * (1 / 24 + t * (1 / 120) + s * (1 / 720))
+            )
+            weights[i] = series**128 if t > -_REACH / 256 else 0.0
+        return low, high, nearest
     supported = False
     for i in range(size):
         supported |= (weights[i] < _ABSENT) & (_epanechnikov(points, query, low + i) > 0)
@@ -86,7 +94,7 @@ def _weigh(
             weights[i] = _epanechnikov(points, query, low + i) if weights[i] < _ABSENT else 0.0
         else:  # beyond the kernel's reach, the nearest points stand in
             weights[i] = weights[i] == nearest
-    return low, high, float(nearest)
+    return low, high, nearest
 
 
 @compiled

@@ -117,12 +117,12 @@ class BaseRLS(LinearRegressor):
     ) -> tuple[LeastSquaresState, Track | None]:
         blocks, targets = self._blocks(state, X, y)
         coef, factor, totals, origin, kept = state
-        state = LeastSquaresState(coef.copy(), factor.copy(), totals.copy(), origin, kept.copy())
-        size = len(coef)
+        fields = coef.copy(), factor.copy(), totals.copy(), origin, kept.copy()
+        state, size = LeastSquaresState._make(fields), len(coef)
         path = new_path(blocks, size, record)
         n_free = size - X.shape[-1] if self.positive else size
-        settings = float(self.forgetting), n_free, bool(self.safeguard)
-        if (lost := type(self)._recursion(*state, blocks, targets, path, *settings)) >= 0:
+        given = blocks, targets, path, float(self.forgetting), n_free, bool(self.safeguard)
+        if (lost := type(self)._recursion(*fields + given)) >= 0:
             raise DivergenceError(
                 f"The covariance wound up at row {lost}: forgetting left no information in a "
                 "direction that the rows no longer excite. Set safeguard=True."

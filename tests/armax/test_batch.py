@@ -35,7 +35,8 @@ def test_noise_free_data_give_the_exact_system(seed):
 def test_the_jacobian_matches_finite_differences():
     data = make_armax(200, random_state=0)
     rows = make_rows(np.column_stack([data.y, data.X]), Orders(2, (2,), 2, (1,), True))
-    coef, errors, gradients = linearise(rows, np.array([-0.6, 0.3]))
+    coef, columns = linearise(rows, np.array([-0.6, 0.3]))
+    gradients, errors = columns[:-1], columns[-1]
     function, params = error_function(data.X, data.y, 2), np.roll(coef, -1)
     assert_allclose(errors, function(params), atol=1e-10)
     assert_allclose(-np.roll(gradients.T, -1, axis=1), approx_fprime(params, function), atol=1e-5)

@@ -4,7 +4,8 @@ import numpy as np
 
 
 def condition(H):
-    return np.linalg.cond(H) if np.linalg.matrix_rank(H) == len(H) else np.inf
+    smallest, *_, largest = np.linalg.eigvalsh(H)
+    return largest / smallest if smallest > 1e-15 * largest else np.inf
 
 
 def greedy(X, y, alpha, P, theta):
