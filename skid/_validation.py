@@ -173,41 +173,19 @@ def run_starts(runs: Any, y: Floats) -> Ints:
     return starts.astype(np.int64)
 
 
-_DISTINCT, _CONSTANT = -1, -2
-
-
-@compiled
-def _redundancies(X: Floats, has_constant: bool) -> Ints:
-    """For each column: _DISTINCT, _CONSTANT, or the earlier column that it repeats."""
-    n_rows, n_columns = X.shape
-    found = np.empty(n_columns, dtype=np.int64)
-    for j in range(n_columns):
-        found[j] = _DISTINCT
-        row = 0
-        while row < n_rows and X[row, j] == X[0, j]:
-            row += 1
-        if row == n_rows and (has_constant or X[0, j] == 0):
-            found[j] = _CONSTANT
-            continue
-        for earlier in range(j):
-            row = 0
-            while row < n_rows and X[row, j] == X[row, earlier]:
-                row += 1
-            if row == n_rows:
-                found[j] = earlier
-                break
-    return found
-
-
 def warn_of_redundant_columns(X: Floats, names: Sequence[str], *, has_constant: bool) -> None:
     if len(X) <= X.shape[1] + 1:
         return  # so few rows repeat by chance
-    faults = []
-    for j, found in enumerate(_redundancies(X, has_constant)):
-        if found == _CONSTANT:
+    faults: list[str] = []
+    seen: dict[bytes, list[int]] = {}
+    for j, sample in enumerate(X[:: 1 + len(X) // 16].T + 0.0):  # a few rows rule most pairs out
+        alike = seen.setdefault(sample.tobytes(), [])
+        if (has_constant or X[0, j] == 0) and sample[-1] == X[0, j] and not np.ptp(X[:, j]):
             faults.append(f"column {names[j]!r} is {'constant' if X[0, j] else 'all zero'}")
-        elif found != _DISTINCT:
-            faults.append(f"column {names[j]!r} duplicates column {names[found]!r}")
+        elif same := [k for k in alike if np.array_equal(X[:, j], X[:, k])]:
+            faults.append(f"column {names[j]!r} duplicates column {names[same[0]]!r}")
+        else:
+            alike.append(j)
     if faults:
         warnings.warn(
             f"In X, {', and '.join(faults)}, so its own effect cannot be identified.",

@@ -12,7 +12,8 @@ import skid
 from skid import RLS, ChangePointReset, GreedyRLS, IdentifiabilityWarning
 from skid.datasets import make_sir_network, make_sis
 from skid.epidemics import SIS, NetworkSIR, sir_regressors, sis_regressors
-from tests.support import EPIDEMIC_MODELS, each, real_data, snapshot
+from tests.studies import italy
+from tests.support import EPIDEMIC_MODELS, each, snapshot
 from tests.test_hard_inputs import CONTAINERS
 
 
@@ -92,10 +93,7 @@ def test_change_points_are_positions_among_the_states():
 
 
 def test_italy():
-    table, regions = real_data("covid_italy_regions_2020"), real_data("covid_italy_population")
-    table["removed"] = table["recovered"] + table["deaths"]
-    counts = table.pivot(index="date", columns="region_code", values=["active", "removed"])
-    population = regions.sort_values("region_code")["population"]
+    counts, population = italy()
     model = NetworkSIR(1, ChangePointReset(GreedyRLS(positive=True)), population)
     spring = model.fit(counts[:"2020-05-31"].to_numpy()).reproduction_number_
     autumn = model.partial_fit(counts["2020-06-01":"2020-10-25"].to_numpy()).reproduction_number_

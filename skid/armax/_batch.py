@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skid._compiled import Floats, Ints
-from skid._triangular import DEPENDENT, solve
-from skid.armax._descent import descend, errors_of, factorise, ma_gradients, regress
+from skid._triangular import DEPENDENT
+from skid.armax._descent import descend, errors_of, ma_gradients, regress
 from skid.armax._rows import Orders, Rows, take
 from skid.armax._stability import from_reflections, stable_reflections
 
@@ -117,6 +117,8 @@ def _delayed(column: Floats, lags: Ints) -> Floats:
 
 
 def _fit(columns: Floats, usable: np.ndarray) -> Floats:
-    coef = np.zeros(len(columns) - 1)
-    solve(factorise(columns, usable.astype(float)), coef)
+    coef, steps = np.zeros(len(columns) - 1), np.arange(len(usable))
+    regress(
+        Rows(columns, steps, steps, usable.astype(float)), np.zeros(0), np.empty_like(columns), coef
+    )
     return coef

@@ -72,19 +72,22 @@ def errors_of(filtered: Floats, linear: Floats) -> Floats:
 
 
 @vectorised
-def _filter_one(values: Floats, age: Ints, ma: Floats, backwards: bool) -> Floats:
-    """Apply 1/C(q) or its transpose to one column, with the newest two values in registers."""
+def _filter_one(values: Floats, age: Ints, ma: Floats, direction: float) -> Floats:
+    """Apply 1/C(q) or its transpose to one column: forwards in time if `direction` is 1, else back.
+
+    The newest two values stay in registers.
+    """
     n_rows, filtered = len(values), np.empty(len(values))
     one, two = ma[0], ma[1] if len(ma) > 1 else 0.0
     last, second, run = 0.0, 0.0, 0
-    direction = -1 if backwards else 1
+    backwards = direction < 0
     for step in range(n_rows):
         t = np.uint64(n_rows - 1 - step if backwards else step)
         if age[t] == 0 and not backwards:
             last, second, run = 0.0, 0.0, 0
         value = values[t] - two * second
         for i in range(2, min(run, len(ma))):
-            value -= ma[i] * filtered[np.int64(t) - direction * (i + 1)]
+            value -= ma[i] * filtered[np.int64(t) - int(direction) * (i + 1)]
         last, second, run = value - one * last, last, run + 1
         filtered[t] = last
         if age[t] == 0 and backwards:
@@ -97,7 +100,7 @@ def ma_gradients(errors: Floats, age: Ints, ma: Floats) -> Floats:
     """Return minus the derivative of the errors by each coefficient of C(q)."""
     gradients = np.zeros((len(ma), len(age)))
     if len(ma):
-        refiltered = _filter_one(errors[0], age, ma, backwards=False)
+        refiltered = _filter_one(errors[0], age, ma, 1.0)
         for i in range(len(ma)):
             row, ages = gradients[i, i + 1 :], age[i + 1 :]
             for t in range(len(row)):
@@ -111,7 +114,7 @@ def _adjoints(errors: Floats, rows: Rows, ma: Floats) -> Floats:
     weighted, adjoints = np.empty(len(rows.age)), np.zeros((len(ma), len(rows.age)))
     for t in range(len(weighted)):
         weighted[t] = errors[0, t] * rows.root_weights[t] ** 2
-    backward = _filter_one(weighted, rows.age, ma, backwards=True)
+    backward = _filter_one(weighted, rows.age, ma, -1.0)
     for i in range(len(ma)):
         later, ages = backward[i + 1 :], rows.age[i + 1 :]
         for t in range(len(later)):

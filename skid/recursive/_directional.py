@@ -21,25 +21,25 @@ def _learn(
     coef: Floats,
     factor: Floats,
     totals: Floats,
-    origin: Floats,
+    origin: Floats | None,
     kept: Floats,
     X: Floats,
     y: Floats,
-    path: Floats,
+    path: Floats | None,
     forgetting: float,
-    n_free: int,
+    n_free: int | None,
     safeguard: bool,
 ) -> int:
     row = np.empty(len(factor))
     for t in range(len(X)):
-        if len(path):
+        if path is not None:
             note_predictions(path, coef, factor, X, y, t, row)
         for output in range(X.shape[1]):
             load(row, X, y, t, output)
             share_kept = _forget_along(factor, row, forgetting, safeguard)
             load(row, X, y, t, output)
             rotate_in(factor, row)
-            count_step(totals, share_kept, 1)
+            count_step(totals, share_kept, 1.0)
         totals[N_STEPS] -= X.shape[1] - 1
         finish_step(path, coef, factor, totals, origin, n_free, t)
     return -1

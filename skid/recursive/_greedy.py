@@ -36,19 +36,19 @@ def _learn(
     coef: Floats,
     factor: Floats,
     totals: Floats,
-    origin: Floats,
+    origin: Floats | None,
     kept: Floats,
     X: Floats,
     y: Floats,
-    path: Floats,
+    path: Floats | None,
     forgetting: float,
-    n_free: int,
+    n_free: int | None,
     safeguard: bool,
 ) -> int:
     size, n_outputs = len(coef), X.shape[1]
     row, trial = np.empty(size + 1), np.empty(kept.shape)
     for t in range(len(X)):
-        if len(path):
+        if path is not None:
             note_predictions(path, coef, factor, X, y, t, row)
         _copy(kept, trial)
         add_step(trial, X, y, t, row)
@@ -63,7 +63,7 @@ def _learn(
         if accepted:
             _copy(trial, kept)
         finish_step(path, coef, factor, totals, origin, n_free, t)
-        if len(path):
+        if path is not None:
             path[t, -1] = accepted
     return -1
 

@@ -14,9 +14,11 @@ from skid._tracking import Track
 from skid._triangular import has_full_rank
 from skid.exceptions import DivergenceError
 from skid.recursive._linear import LinearRegressor
+from skid.recursive._restart import new_origin, rows_to_estimate_noise
 from skid.recursive._steps import (
-    CAUTIOUS_STEPS,
+    EARLY_ROWS,
     HELD,
+    HELD_FIRMLY,
     N_TOTALS,
     SQUARED_WEIGHT,
     WEIGHT,
@@ -82,17 +84,19 @@ class BaseRLS(LinearRegressor):
         return self._blank(coef)
 
     def _forget(self, state: LeastSquaresState) -> LeastSquaresState:
-        blank, size = self._blank(state.coef), len(state.coef)
+        blank = self._blank(state.coef)
         if self.safeguard and self.initial_covariance is None:
-            blank.totals[[HELD, CAUTIOUS_STEPS]] = 1, size + min(size - 1, 5)
-        return blank
+            blank.totals[[HELD, EARLY_ROWS]] = HELD_FIRMLY, rows_to_estimate_noise(len(state.coef))
+        return blank._replace(origin=new_origin(state.coef, state.factor, state.origin))
 
     def _blank(self, coef: Floats) -> LeastSquaresState:
         factor = np.zeros((len(coef) + 1, len(coef) + 1))
         if self.initial_covariance is not None:
             root = self._prior_root(len(coef))
             factor[:-1, :-1], factor[:-1, -1] = root, root @ coef
-        return LeastSquaresState(coef, factor, np.zeros(N_TOTALS), coef, _NO_FACTOR)
+        return LeastSquaresState(
+            coef, factor, np.zeros(N_TOTALS), np.zeros((2, len(factor))), _NO_FACTOR
+        )
 
     def _prior_root(self, size: int) -> Floats:
         given, n_columns = np.array(self.initial_covariance, dtype=float), self.n_features_in_
@@ -117,17 +121,31 @@ class BaseRLS(LinearRegressor):
     ) -> tuple[LeastSquaresState, Track | None]:
         blocks, targets = self._blocks(state, X, y)
         coef, factor, totals, origin, kept = state
-        fields = coef.copy(), factor.copy(), totals.copy(), origin, kept.copy()
-        state, size = LeastSquaresState._make(fields), len(coef)
+        held_near, size = origin if totals[HELD] else None, len(coef)
+        coef, factor, totals, kept = coef.copy(), factor.copy(), totals.copy(), kept.copy()
         path = new_path(blocks, size, record)
-        n_free = size - X.shape[-1] if self.positive else size
-        given = blocks, targets, path, float(self.forgetting), n_free, bool(self.safeguard)
-        if (lost := type(self)._recursion(*fields + given)) >= 0:
+        n_free = size - X.shape[-1] if self.positive else None
+        forgetting, safeguard = float(self.forgetting), bool(self.safeguard)
+        lost = type(self)._recursion(
+            coef,
+            factor,
+            totals,
+            held_near,
+            kept,
+            blocks,
+            targets,
+            path,
+            forgetting,
+            n_free,
+            safeguard,
+        )
+        if lost >= 0:
             raise DivergenceError(
                 f"The covariance wound up at row {lost}: forgetting left no information in a "
                 "direction that the rows no longer excite. Set safeguard=True."
             )
-        return state, self._track(path, size, y.shape) if record else None
+        state = LeastSquaresState._make((coef, factor, totals, origin, kept))
+        return state, self._track(path, size, y.shape) if path is not None else None
 
     def _track(self, path: Floats, size: int, shape: tuple[int, ...]) -> Track:
         middle = (path.shape[1] + size) // 2

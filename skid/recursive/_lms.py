@@ -88,7 +88,7 @@ class LMS(LinearRegressor):
                 f"{type(self).__name__} diverged at row {row}. "
                 "Lower step_size, or set safeguard=True."
             )
-        if not record:
+        if path is None:
             return state, None
         predictions = path[:, size : size + blocks.shape[1]].reshape(y.shape)
         return state, Track(predictions, self._intercept_last(path[:, :size]))

@@ -31,7 +31,12 @@ class GradientState(NamedTuple):
 
 @compiled
 def learn(
-    state: GradientState, X: Floats, y: Floats, path: Floats, step_size: float, safeguard: bool
+    state: GradientState,
+    X: Floats,
+    y: Floats,
+    path: Floats | None,
+    step_size: float,
+    safeguard: bool,
 ) -> int:
     """Return the step at which the estimates diverged, or -1."""
     coef, models, scatter, errors, opening, totals, scale = state
@@ -41,7 +46,7 @@ def learn(
         for output in range(n_outputs):
             load(rows[output], X, y, t, output)
             observe(scale, rows, output, 1.0)
-            if len(path):
+            if path is not None:
                 path[t, size + output] = 0.0
                 for a in range(size):
                     path[t, size + output] += coef[a] * rows[output, a]
@@ -64,7 +69,7 @@ def learn(
         for a in range(size):
             if not abs(coef[a]) < LARGEST**2:
                 return t
-            if len(path):
+            if path is not None:
                 path[t, a] = coef[a]
     return -1
 

@@ -13,7 +13,6 @@ from skid._saving import public
 from skid._triangular import discount, discount_to_floor, has_full_rank, reflect_in
 from skid.recursive._least_squares import BaseRLS
 from skid.recursive._steps import (
-    HELD,
     N_STEPS,
     add_step,
     count_step,
@@ -29,24 +28,24 @@ def _learn(
     coef: Floats,
     factor: Floats,
     totals: Floats,
-    origin: Floats,
+    origin: Floats | None,
     kept: Floats,
     X: Floats,
     y: Floats,
-    path: Floats,
+    path: Floats | None,
     forgetting: float,
-    n_free: int,
+    n_free: int | None,
     safeguard: bool,
 ) -> int:
     size, row, start = len(coef), np.empty(len(coef) + 1), 0
-    plain = forgetting == 1 and n_free == size and not totals[HELD]
-    if plain and len(path) == 0 and len(X) >= _FEWEST_FOR_BLOCKS:
+    plain = forgetting == 1 and n_free is None and origin is None
+    if path is None and plain and len(X) >= _FEWEST_FOR_BLOCKS:
         start = len(X) - 1  # no step but the last needs its solution
         _add_steps(factor, X, y, start)
         count_step(totals, forgetting, start * X.shape[1])
         totals[N_STEPS] += start - 1
     for t in range(start, len(X)):
-        if len(path):
+        if path is not None:
             note_predictions(path, coef, factor, X, y, t, row)
         at_risk = False
         if forgetting < 1 and safeguard:

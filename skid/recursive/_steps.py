@@ -2,6 +2,9 @@
 
 Data come as blocks: X of shape (steps, outputs, columns) and y of shape (steps, outputs). Any
 intercept is the first coefficient, so that it is the one kept where columns are dependent.
+
+Three arguments are None when not in use, so that their code is not compiled: `path` to record in,
+`origin` to hold the coefficients near after a reset, and `n_free` if the rest must be positive.
 """
 
 from __future__ import annotations
@@ -12,25 +15,24 @@ import numpy as np
 
 from skid._compiled import Floats, compiled
 from skid._triangular import DEPENDENT, rotate_in, solve, solve_for, squared_length
+from skid.recursive._restart import held_near
 
 
 class LeastSquaresState(NamedTuple):
     coef: Floats
     factor: Floats
     totals: Floats  # see below
-    origin: Floats  # the coefficients at the last reset
+    origin: Floats  # what the last reset left to start from
     kept: Floats  # the factor of the excitation set, for GreedyRLS
 
 
-N_STEPS, WEIGHT, SQUARED_WEIGHT, CAUTIOUS_STEPS, HELD, N_TOTALS = range(6)
+N_STEPS, WEIGHT, SQUARED_WEIGHT, EARLY_ROWS, HELD, N_TOTALS = range(6)
+HELD_FIRMLY = 2.0
 
 
-def new_path(X: Floats, n_coef: int, record: bool) -> Floats:
+def new_path(X: Floats, n_coef: int, record: bool) -> Floats | None:
     """Each row gets the coefficients after a step, its predictions, their leverages, and a flag."""
-    return np.empty((len(X), n_coef + 2 * X.shape[1] + 1)) if record else _NO_PATH
-
-
-_NO_PATH = np.empty((0, 0))
+    return np.empty((len(X), n_coef + 2 * X.shape[1] + 1)) if record else None
 
 
 @compiled
@@ -74,61 +76,38 @@ def add_step(factor: Floats, X: Floats, y: Floats, t: int, row: Floats) -> None:
 
 
 @compiled
-def count_step(totals: Floats, forgetting: float, n_rows: int) -> None:
+def count_step(totals: Floats, forgetting: float, n_rows: float) -> None:
     totals[N_STEPS] += 1
+    totals[EARLY_ROWS] = max(totals[EARLY_ROWS] - n_rows, 0.0)
     totals[WEIGHT] = forgetting * totals[WEIGHT] + n_rows
     totals[SQUARED_WEIGHT] = forgetting**2 * totals[SQUARED_WEIGHT] + n_rows
 
 
 @compiled
 def finish_step(
-    path: Floats, coef: Floats, factor: Floats, totals: Floats, origin: Floats, n_free: int, t: int
+    path: Floats | None,
+    coef: Floats,
+    factor: Floats,
+    totals: Floats,
+    origin: Floats | None,
+    n_free: int | None,
+    t: int,
 ) -> None:
     """Solve for the coefficients, of which all but the first `n_free` may not be negative."""
-    if totals[HELD]:
-        if totals[CAUTIOUS_STEPS] > 0 and len(path):
+    if origin is not None and totals[HELD]:
+        if path is not None and totals[HELD] == HELD_FIRMLY:
             for entry in range((path.shape[1] + len(coef)) // 2, path.shape[1] - 1):
                 path[t, entry] = np.inf  # the leverages, which do not describe such a fit
-        factor = _held_near(factor, origin, _holding_share(factor, totals))
-    if n_free == len(coef):
+        early = totals[EARLY_ROWS] > 0
+        factor, needed = held_near(factor, origin, totals[WEIGHT], early)
+        totals[HELD] = HELD_FIRMLY if early else needed
+    if n_free is None:
         solve(factor, coef)
     else:
         _solve_non_negative(factor, coef, n_free)
-    if len(path):
+    if path is not None:
         for a in range(len(coef)):
             path[t, a] = coef[a]
-
-
-@compiled
-def _holding_share(factor: Floats, totals: Floats) -> float:
-    """Return how firmly to hold the coefficients near their values at the reset.
-
-    A fit to the first few rows would be wild. So at first the old values weigh as 0.3 of a row.
-    After that they are a prior as wide as the target is large, until the rows outweigh it a
-    hundredfold in every direction. None of this enters the memory.
-    """
-    size, totals[CAUTIOUS_STEPS] = len(factor) - 1, max(totals[CAUTIOUS_STEPS] - 1, 0.0)
-    if totals[CAUTIOUS_STEPS] > 0:
-        return 0.3 / max(totals[WEIGHT], 1.0)
-    noise = factor[size, size] ** 2 / max(totals[WEIGHT] - size, 1.0)
-    share, totals[HELD] = noise / squared_length(factor, size) if noise > 0 else 0.0, 0.0
-    for a in range(size):
-        whole = squared_length(factor, a)
-        if DEPENDENT**2 * whole < factor[a, a] ** 2 < 100 * share * whole:
-            totals[HELD] = 1.0
-    return share * totals[HELD]
-
-
-@compiled
-def _held_near(factor: Floats, coef: Floats, share: float) -> Floats:
-    held, row = factor.copy(), np.empty(len(factor))
-    for a in range(len(coef)):
-        for b in range(len(coef)):
-            row[b] = 0.0
-        row[a] = np.sqrt(share * squared_length(factor, a))
-        row[len(coef)] = row[a] * coef[a]
-        rotate_in(held, row)
-    return held
 
 
 @compiled

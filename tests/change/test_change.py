@@ -10,21 +10,11 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 import skid
 from skid import RLS, ChangePointReset, CusumDetector, LikelihoodRatioDetector
 from skid.datasets import load_nile, make_armax, make_expar
-from tests.support import ESTIMATORS, build, each, feed, real_data, rmse, snapshot
+from tests.studies import jumping, level_changes, resets_against_the_true_times, well_log_f1
+from tests.support import ESTIMATORS, build, each, feed, rmse, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::skid.IdentifiabilityWarning")
 DETECTORS = [CusumDetector, LikelihoodRatioDetector]
-
-
-def jumping(seed, n_rows, size=0.5, noise=0.2):
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(n_rows, 4))
-    truth = np.repeat(np.cumsum(size * rng.normal(size=(n_rows // 500, 4)), axis=0), 500, axis=0)
-    return X, np.sum(X * truth, axis=1) + noise * rng.normal(size=n_rows), truth
-
-
-def level_changes(values, **settings):
-    return ChangePointReset(**settings).fit(np.ones((len(values), 1)), values).change_points_
 
 
 def printed_alarms(errors, eta, tau):
@@ -54,22 +44,6 @@ def test_false_alarms_keep_to_their_rate(n_outputs, rate):
     noise = np.random.default_rng(0).normal(size=(int(100 / rate), n_outputs))
     for detector in CusumDetector(rate), LikelihoodRatioDetector(tau=rate):
         assert 10 <= len(detector.detect(noise)) <= 200
-
-
-def test_resets_come_close_to_those_at_the_true_times():
-    for seed in range(5):
-        X, y, truth = jumping(seed, 50_000)
-        track, settled = ChangePointReset(RLS()).track(X, y), np.arange(50_000) % 500 >= 10
-        segments = zip(np.split(X, 100), np.split(y, 100), strict=True)
-        oracle = np.vstack([RLS().track(*segment).params for segment in segments])
-        found, best = (
-            np.linalg.norm(params[:, :4] - truth, axis=1)[settled].mean()
-            for params in (track.params, oracle)
-        )
-        assert found <= 1.2 * best
-        points = track.change_points
-        caught = set(points[(points >= 500) & (points % 500 < 100)] // 500)
-        assert len(points) - len(caught) <= 10
 
 
 @each(DETECTORS)
@@ -121,27 +95,20 @@ def test_louder_noise_is_an_alarm_and_one_outlier_seldom_is():
     assert np.mean([len(CusumDetector().detect(run)) for run in runs]) < 0.2
 
 
+def test_resets_come_close_to_those_at_the_true_times():
+    for ratio, n_false in map(resets_against_the_true_times, range(5)):
+        assert ratio <= 1.2
+        assert n_false <= 10
+
+
+def test_the_well_log():
+    assert well_log_f1() >= 0.80
+
+
 def test_the_nile():
     years = 1871 + level_changes(load_nile())
     assert ((years >= 1898) & (years <= 1910)).any()
     assert len(years) <= 2
-
-
-def matched(truth, found):
-    left, count = set(found), 0
-    for point in sorted(truth):
-        if near := [other for other in left if abs(other - point) <= 5]:
-            left.remove(min(near, key=lambda other: (abs(other - point), other)))
-            count += 1
-    return count
-
-
-def test_the_well_log():
-    found = [0, *level_changes(real_data("tcpd_well_log")["value"])]
-    marks = [{0, *map(int, m.split())} for m in real_data("tcpd_well_log_annotations")["indices"]]
-    precision = matched(set().union(*marks), found) / len(found)
-    recall = np.mean([matched(mark, found) / len(mark) for mark in marks])
-    assert 2 * precision * recall / (precision + recall) >= 0.80
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -7,6 +7,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from skid import AitkenExpAR, DivergenceError, ExpAR, MultiInnovationExpAR, lag_matrix
 from skid.datasets import make_expar
 from tests.expar import printed
+from tests.studies import held_out_ratios
 from tests.support import feed, rmse, snapshot
 
 AS_PRINTED = {"safeguard": False, "fit_intercept": False}
@@ -50,16 +51,6 @@ def test_a_printed_run_that_diverges_raises_and_keeps_the_model(cls):
     with pytest.raises(DivergenceError, match="safeguard=True"):
         model.fit(X, y)
     assert snapshot(model) == before
-
-
-def held_out_ratios(model, system):
-    ratios = []
-    for seed in range(40):
-        data = make_expar(6002, system=system, random_state=seed)
-        X, y = lag_matrix(data.y, lags=2)
-        errors = model.fit(X[:3000], y[:3000]).predict(X[3000:]) - y[3000:]
-        ratios.append(rmse(errors) / rmse(data.innovations[3002:]))
-    return np.array(ratios)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -9,37 +9,17 @@ from sklearn.preprocessing import StandardScaler
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.performance_metrics.forecasting import MeanSquaredError
 from sktime.split import ExpandingWindowSplitter
-from statsmodels.tsa.ar_model import AutoReg, ar_select_order
+from statsmodels.tsa.ar_model import AutoReg
 
 import skid
 from skid.datasets import load_sunspots, make_expar
 from skid.forecasting import LagForecaster
-from tests.support import ROW_WISE, each, log_lynx, real_data, rmse
-
-
-def error_relative_to_ar(y):
-    y = pd.Series(np.asarray(y, dtype=float))
-    split = len(y) * 3 // 4
-    order = len(ar_select_order(y[:split], 12, ic="bic").ar_lags or [1])
-    params = AutoReg(y[:split], order).fit().params.to_numpy()
-    X, target = skid.lag_matrix(y[split - order :], lags=order)
-    linear = rmse(params[0] + X @ params[1:] - target)
-    forecaster = LagForecaster().fit(y[:split])
-    X, target = skid.lag_matrix(y[split - forecaster.lags_ :], lags=forecaster.lags_)
-    return rmse(forecaster.estimator_.predict(X) - target) / linear
+from tests.studies import error_relative_to_ar, interval_coverage, m3, seven_series
+from tests.support import FORECASTERS, ROW_WISE, build, each
 
 
 def test_the_default_beats_a_linear_ar_on_real_series():
-    series = [
-        log_lynx(),
-        load_sunspots(),
-        np.log(real_data("blowfly")["population"]),
-        real_data("santafe_laser")["intensity"][:2000],
-        np.log(real_data("colorado_river_monthly")["flow"]),
-        real_data("ozone_arosa_1932_1971")["ozone"],
-        np.log(real_data("jokulsa_river")["flow"]),
-    ]
-    ratios = [error_relative_to_ar(y) for y in series]
+    ratios = [error_relative_to_ar(y) for y in seven_series().values()]
     assert np.exp(np.mean(np.log(ratios))) <= 0.87
     assert max(ratios) <= 1.05
 
@@ -52,15 +32,16 @@ def test_the_default_matches_a_linear_ar_on_linear_series():
 
 
 def test_intervals_cover_as_stated():
-    hits = []
-    for seed in range(20):
-        y = pd.Series(make_expar(4000, random_state=seed).y)
-        forecaster = LagForecaster(skid.ExpAR(), lags=2, random_state=seed).fit(y[:3000])
-        for end in range(3000, 3990, 20):
-            bounds = forecaster.update(y[:end], update_params=False).predict_interval([1, 10])
-            actual = y[bounds.index]
-            hits.append(((bounds.iloc[:, 0] <= actual) & (actual <= bounds.iloc[:, 1])).to_numpy())
-    assert_allclose(np.mean(hits, axis=0), 0.9, atol=0.03)
+    assert_allclose(interval_coverage(), 0.9, atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("deseasonalise", [False, True])
+@each(FORECASTERS)
+def test_no_m3_series_gets_a_wild_forecast(cls, deseasonalise):
+    smape, reach = m3(build(cls), deseasonalise)
+    assert reach < 2.5
+    assert smape < 16.5
 
 
 def test_the_second_step_is_the_conditional_mean():

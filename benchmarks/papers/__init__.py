@@ -1,0 +1,1 @@
+"""Each paper's experiments over many seeds, as printed and at the default settings."""
