@@ -1,13 +1,20 @@
 """scikit-learn's and sktime's own suites."""
 
 import pytest
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from sktime.utils.estimator_checks import check_estimator
 
 import skid
-from tests.support import ESTIMATORS, FORECASTERS, each
+from tests.support import EPIDEMIC_MODELS, ESTIMATORS, FORECASTERS, each
 
-VARIANTS = [skid.ExpAR(transition="auto", center="auto"), skid.ExpAR(degree=1, forgetting=0.99)]
+VARIANTS = [
+    skid.RLS(0.99, 10.0),
+    skid.ChangePointReset(skid.GreedyRLS(), skid.LikelihoodRatioDetector()),
+    skid.CombinedRegressor(kernel="epanechnikov", weighting="cv"),
+    skid.ExpAR(transition="auto", center="auto"),
+    skid.ExpAR(degree=1, forgetting=0.99),
+]
 
 
 def expected_failures(estimator):
@@ -30,3 +37,30 @@ def test_scikit_learn_checks(estimator, check):
 def test_sktime_checks(cls):
     results = check_estimator(cls, raise_exceptions=True, verbose=False)
     assert len(results) > 300
+
+
+# The other checks fit arbitrary numbers in arbitrary columns, which are no epidemic's states.
+# tests/test_epidemics.py checks the same properties on real courses.
+@each(EPIDEMIC_MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "check_estimator_cloneable",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_valid_tag_types",
+        "check_no_attributes_set_in_init",
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_parameters_default_constructible",
+        "check_get_params_invariance",
+        "check_set_params",
+        "check_mixin_order",
+        "check_estimators_unfitted",
+        "check_estimators_empty_data_messages",
+        "check_complex_data",
+        "check_estimator_sparse_array",
+        "check_estimator_sparse_matrix",
+    ],
+)
+def test_scikit_learn_checks_on_epidemic_models(cls, name):
+    getattr(estimator_checks, name)(cls.__name__, cls())

@@ -47,7 +47,6 @@ class Smoother:
         queries = (X - self.origin)[:, self.columns] / self.bandwidth[self.columns]
         queries = np.ascontiguousarray(queries.clip(lowest - _FARTHEST, highest + _FARTHEST))
         skips = np.full(len(X), -1) if left_out is None else self.ranks[left_out]
-        function: Any = _sums.resample if resamples else _sums.estimate
         work = len(X) * self.points.size * (1 + (resamples[1] / 4 if resamples else 0))
         n_tasks = int(min(1 + work // _PAIRS_PER_TASK, _MOST_TASKS, len(X)))
         tasks = [
@@ -57,10 +56,8 @@ class Smoother:
             )
         ]
         if n_tasks == 1 and not verbose:
-            return function(*tasks[0])
-        return np.vstack(
-            run_all(_call, [(function, task) for task in tasks], n_jobs, verbose, "Queries")
-        )
+            return _sum(*tasks[0])
+        return np.vstack(run_all(_sum, tasks, n_jobs, verbose, "Queries"))
 
     def counted(self, draws: Iterator[Ints], n_resamples: int) -> list[Any]:
         """Turn each resample's rows into counts, as `smooth` takes them."""
@@ -72,5 +69,6 @@ class Smoother:
         return [counts, n_resamples]
 
 
-def _call(function: Any, arguments: tuple[Any, ...]) -> Floats:
-    return function(*arguments)
+def _sum(*arguments: Any) -> Floats:
+    # Sent to a worker, a compiled function would be compiled again. This one goes by name.
+    return (_sums.resample if len(arguments) > 5 else _sums.estimate)(*arguments)
