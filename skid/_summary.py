@@ -11,6 +11,8 @@ import pandas as pd
 
 from skid._saving import public
 
+_LINE_WIDTH = 80
+
 
 @public("skid")
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,13 +84,14 @@ def estimates(model: Any) -> pd.DataFrame:
 
 
 def weighted_sum(terms: Iterable[tuple[float, str]], indent: int = 0) -> str:
-    """Write (coefficient, name) pairs as a sum, four to a line. An empty name is a constant."""
-    text = ""
-    for count, (coefficient, name) in enumerate(terms):
-        sign = "-" if coefficient < 0 else "+"
-        if count == 0:
-            text += sign.strip("+")
+    """Write (coefficient, name) pairs as a sum over short lines. An empty name is a constant."""
+    lines = [""]
+    for coefficient, name in terms:
+        sign, term = "-" if coefficient < 0 else "+", f"{abs(coefficient):.4g} {name}".rstrip()
+        if not lines[0]:
+            lines[0] = sign.strip("+") + term
+        elif indent + len(lines[-1]) + len(term) > _LINE_WIDTH:
+            lines.append(f"{sign} {term}")
         else:
-            text += f" {sign} " if count % 4 else f"\n{' ' * indent}{sign} "
-        text += f"{abs(coefficient):.4g} {name}".rstrip()
-    return text or "0"
+            lines[-1] += f" {sign} {term}"
+    return f"\n{' ' * indent}".join(lines) or "0"

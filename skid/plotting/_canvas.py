@@ -48,6 +48,13 @@ def times(index: Any, length: int) -> Any:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
+def tidy_dates(ax: Any) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), AutoDateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
 def inner(model: Any, attribute: str, kind: str) -> Any:
     """Return the model with this attribute, from within any pipeline, forecaster or wrapper."""
     found = model

@@ -13,7 +13,7 @@ from skid._lags import input_names
 from skid._tracking import Track, last_step
 from skid.diagnostics import cross_correlation_test, residuals, whiteness_test
 from skid.diagnostics._accuracy import percent, predict_at, predictor_in_time
-from skid.plotting._canvas import legend, panels, plain, position, times
+from skid.plotting._canvas import legend, panels, plain, position, tidy_dates, times
 
 
 def plot_fit(
@@ -44,6 +44,7 @@ def plot_fit(
     how = "free run" if horizon is None else f"{horizon} step{'s' * (horizon > 1)} ahead"
     title, ax, steps = f"Fit {percent(output, predictions):.1f}%, {how}", panels(ax), _steps(y)
     lines = ax.plot(steps, output, color="0.45", lw=1) + ax.plot(steps, predictions, "C1", lw=1.2)
+    tidy_dates(ax)
     legend(ax, lines, ["measured", "predicted"])
     ax.set(title=title, ylabel=plain(getattr(y, "name", None) or "y"))
     return ax
@@ -84,6 +85,7 @@ def plot_residuals(
     axes = panels(ax, 1 + len(tests), size=(8, 2 + 2 * len(tests)))
     axes[0].plot(_steps(y), errors, lw=0.8)
     axes[0].set_title("Residuals")
+    tidy_dates(axes[0])
     for panel, (title, test) in zip(axes[1:], tests, strict=True):
         assert test.lags is not None and test.band is not None
         lines = panel.plot(test.lags, test.correlations, "o-", ms=4, lw=0.8)
@@ -140,9 +142,11 @@ def plot_track(
         )
         labels.append("exciting row")
     # The first estimates can be far out, and would flatten all the rest.
-    low, high = np.min(np.percentile(paths, 2, axis=0)), np.max(np.percentile(paths, 98, axis=0))
+    lows, highs = np.percentile(paths[len(paths) // 10 :], [2, 98], axis=0)
+    low, high = lows.min(), highs.max()
     if high > low:
-        ax.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
+        ax.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
+    tidy_dates(ax)
     legend(ax, handles, labels)
     ax.set(ylabel="estimate", xlabel="row" if index is None else "")
     return ax

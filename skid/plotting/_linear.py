@@ -119,7 +119,7 @@ def plot_poles(model: Any, input: int | str = 0, ax: Any = None) -> Any:
     >>> data = skid.datasets.make_armax(200, random_state=0)
     >>> ax = skid.plotting.plot_poles(skid.ARMAX().fit(data.X, data.y))
     """
-    channel, ax = _Channel(model, input, 1.0), panels(ax, size=(5.5, 4))
+    channel, ax = _Channel(model, input, 1.0), panels(ax, size=(7.5, 4))
     kinds = {"poles": (channel.A, "C3x"), "noise zeros": (channel.model.polynomials()[2], "C2s")}
     if channel.model.n_features_in_:
         kinds[f"zeros from {channel.name}"] = channel.B, "C0o"

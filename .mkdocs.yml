@@ -1,0 +1,41 @@
+site_name: skid
+strict: true
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - getting-started.md
+  - Models:
+      - expar.md
+      - armax.md
+      - recursive.md
+      - epidemics.md
+      - kernel.md
+  - diagnostics.md
+  - forecasting.md
+  - tuning.md
+  - streaming.md
+  - migrating.md
+  - benchmarks.md
+  - papers.md
+  - api.md
+  - contributing.md
