@@ -103,6 +103,22 @@ class Estimator(Saveable, BaseEstimator):
         return [f"{prefix}{j}" for j in range(self.n_features_in_)]
 
 
+def following(fitted: Any, template: Any, name: str) -> Any:
+    """Return a copy of a wrapper's fitted part, with the settings that its template has now."""
+    if type(fitted) is not type(template):
+        raise ValueError(
+            f"{name} changed from {type(fitted).__name__} to {type(template).__name__} in "
+            "mid-stream. Set it back, or call fit to start afresh."
+        )
+    if hasattr(template, "_rules"):
+        settings = {key: getattr(template, key) for key in template._rules}
+    else:  # another library's estimator may have learned within a parameter that is an object
+        settings = {k: v for k, v in template.get_params(deep=False).items() if np.isscalar(v)}
+    copy = object.__new__(type(fitted))
+    copy.__dict__.update(vars(fitted) | settings)
+    return copy
+
+
 class RowRegressor(RegressorMixin, Estimator):
     """A regressor that learns rows in order. Subclasses supply the state and its recursion."""
 

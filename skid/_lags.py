@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 
 from skid._compiled import Floats
 from skid._rules import check_size, integer, list_of
-from skid._validation import as_floats, as_target, check_same_labels, check_same_length, run_starts
+from skid._validation import (
+    as_floats,
+    as_target,
+    check_same_labels,
+    check_same_length,
+    run_starts,
+    warn_of_uneven_dates,
+)
 
 LAGS = integer(0) | list_of(integer(1))
 
@@ -70,6 +77,8 @@ def lag_matrix(
         check_same_length("X", inputs, series)
         check_same_labels(X, y)
         series = np.column_stack([series, inputs])
+    if runs is None:
+        warn_of_uneven_dates(y)
     layout = lag_layout(lags, input_lags, delay, n_inputs=series.shape[1] - 1)
     features = lagged(series, layout)
     usable = complete_rows(features, series)
@@ -94,8 +103,8 @@ def lag_layout(lags: Any, input_lags: int, delay: int, n_inputs: int) -> Layout:
     LAGS.check("lags", lags)
     integer(1).check("input_lags", input_lags)
     integer(0).check("delay", delay)
-    output_lags = lags if np.ndim(lags) else range(1, lags + 1)
-    check_size((len(output_lags) + n_inputs * input_lags) ** 2, "A model on so many lags")
+    output_lags = lags if np.ndim(lags) else range(1, int(lags) + 1)
+    check_size((len(output_lags) + n_inputs * int(input_lags)) ** 2, "A model on so many lags")
     if len(set(output_lags)) < len(output_lags):
         raise ValueError(f"lags must not repeat a lag; got {lags!r}.")
     layout = [(0, int(lag)) for lag in output_lags]

@@ -64,12 +64,14 @@ def joined(tracks: list[Track]) -> Track:
 
 
 def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """Unwrap a fitted pipeline: return its final estimator, and `X` as that estimator sees it."""
-    while isinstance(estimator, Pipeline):
+    """Unwrap fitted searches and pipelines: return the final estimator, and `X` as it sees it."""
+    for name in "best_estimator_", "best_forecaster_":
+        estimator = getattr(estimator, name, estimator)
+    if isinstance(estimator, Pipeline):
         for _, transformer in estimator.steps[:-1]:
             if transformer not in (None, "passthrough"):
                 X = transformer.transform(X)
-        estimator = estimator[-1]
+        return last_step(estimator[-1], X)
     return estimator, X
 
 

@@ -111,7 +111,8 @@ def as_matrix(X: Any, *, allow_nan: bool = False, allow_blocks: bool = False) ->
     if matrix.ndim != 2 and not (allow_blocks and matrix.ndim == 3):
         raise ValueError(
             f"Expected a 2D array for X, got a {matrix.ndim}D array. Reshape your data with "
-            "X.reshape(-1, 1) for a single column, or X.reshape(1, -1) for a single row."
+            "X.reshape(-1, 1) for a single column, or X.reshape(1, -1) for a single row. "
+            "In pandas, use double brackets: X[[name]], or X.iloc[[row]]."
         )
     if matrix.size == 0:
         empty = "sample(s)" if len(matrix) == 0 else "feature(s)"
@@ -133,8 +134,13 @@ def as_target(y: Any, *, allow_nan: bool = False) -> Floats:
                 stacklevel=2,
             )
         return target.ravel()
+    if target.ndim == 0:
+        return target.reshape(1)
     if target.ndim != 1:
-        raise ValueError(f"y should be a 1d array, got an array of shape {target.shape}.")
+        raise ValueError(
+            f"y should be a 1d array, got an array of shape {target.shape}. "
+            "Fit one model for each output."
+        )
     return target
 
 
@@ -151,6 +157,23 @@ def check_same_labels(X: Any, y: Any) -> None:
     labelled = pd.Series | pd.DataFrame
     if isinstance(X, labelled) and isinstance(y, labelled) and not X.index.equals(y.index):
         raise ValueError("X and y have different indexes. Align them, or pass plain arrays.")
+
+
+def warn_of_uneven_dates(data: Any) -> None:
+    """Rows are taken as consecutive steps, which is wrong if their dates skip or go back."""
+    index = getattr(data, "index", None)
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or len(index) < 3:
+        return
+    spans = np.diff(index.asi8)
+    odd = (spans <= 0) | (spans > 1.5 * np.median(spans))
+    calendar = odd.any() and spans.min() > 0 and getattr(index, "inferred_freq", None)
+    if odd.any() and not calendar:  # business days, say, are regular
+        row = np.argmax(odd)
+        warnings.warn(
+            f"The dates go from {index[row]} to {index[row + 1]}, but the rows are taken as "
+            "consecutive steps. Sort them and mark gaps with .asfreq(), or pass plain arrays.",
+            stacklevel=3,
+        )
 
 
 def run_starts(runs: Any, y: Floats) -> Ints:

@@ -32,7 +32,7 @@ FORECASTERS = [getattr(skid.forecasting, name) for name in skid.forecasting.__al
 KEEP_ROWS = {"AitkenExpAR", "NadarayaWatson", "CombinedRegressor"}
 # For these, `fit` optimises over the batch, and a stream comes close to it.
 BATCH_FIT = {"ExpAR", "ARMAX", "AutoARMAX"}
-SEQUENCE_MODELS = [cls for cls in ESTIMATORS if hasattr(cls, "forecast")]
+SEQUENCE_MODELS = [cls for cls in ESTIMATORS if hasattr(cls(), "forecast")]
 ROW_WISE = [cls for cls in ESTIMATORS if cls not in SEQUENCE_MODELS]
 RECURSIVE = [cls for cls in ESTIMATORS if cls.__name__ not in KEEP_ROWS]
 

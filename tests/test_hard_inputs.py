@@ -1,5 +1,7 @@
 """Inputs that break tools of this kind, on every estimator that they can reach."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,32 @@ def test_markup_in_a_column_name_stays_text(cls):
     assert "<b>$x_1$</b>" in str(summary)
     assert "&lt;b&gt;$x_1$&lt;/b&gt;" in summary._repr_html_()
     assert "<b>" not in summary._repr_html_()
+
+
+@each(ESTIMATORS)
+def test_small_numpy_integers_are_integers(cls):
+    X, y = sample(cls)
+    given = {"max_samples": 100, "block_length": 5, "n_bootstrap": 50, "max_iter": 120}
+    settings = {
+        k: given.get(k, v) for k, v in cls().get_params().items() if k in given or type(v) is int
+    }
+    small = {name: np.uint8(value) for name, value in settings.items()}
+    assert_array_equal(*(build(cls, **s).fit(X, y).predict(X) for s in (settings, small)))
+
+
+@pytest.mark.parametrize(
+    "learn",
+    [
+        lambda y: skid.ARMAX().fit(None, y),
+        lambda y: skid.lag_matrix(y, lags=1),
+        skid.epidemics.SIS().fit,
+    ],
+)
+def test_dates_that_skip_or_go_back_are_named(learn):
+    y = pd.Series(np.random.default_rng(0).random(60), pd.bdate_range("2026-01-05", periods=60))
+    with warnings.catch_warnings(record=True) as caught:
+        learn(y)
+    assert not [warning for warning in caught if "dates" in str(warning.message)]
+    for bad in y.asfreq("D").ffill().drop(y.index[9]), y[::-1]:
+        with pytest.warns(UserWarning, match="The dates go from"):
+            learn(bad)

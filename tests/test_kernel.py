@@ -163,6 +163,9 @@ def test_awkward_columns_get_sensible_bandwidths(rule, kernel):
 
     X, y = wave(0, 100, 2)
     assert_allclose(bandwidth(np.tile(X, (2, 1)), np.tile(y, 2)), bandwidth(X, y), rtol=0.15)
+    coarse_X, coarse_y = X[:, :1].round(1), y.round(1)
+    doubled = bandwidth(np.tile(coarse_X, (2, 1)), np.tile(coarse_y, 2))
+    assert_allclose(doubled, bandwidth(coarse_X, coarse_y), rtol=0.15)
     assert_allclose(bandwidth(X * [10, 0.1], y), bandwidth(X, y) * [10, 0.1])
     mostly_zero = X[:, :1] * (np.arange(100) < 10)[:, None]
     assert 0.02 < bandwidth(mostly_zero, y + mostly_zero[:, 0]) < 3

@@ -12,7 +12,7 @@ from skid._rules import FLAG, FRACTION, NON_NEGATIVE, Rule, check_size, integer,
 from skid._saving import public
 from skid._tracking import Track
 from skid.armax._base import BaseARMAX
-from skid.armax._recursion import new_learner
+from skid.armax._recursion import learner_after_reset
 from skid.armax._rows import Orders
 from skid.armax._state import State, advanced, fitted_state, new_state
 
@@ -57,6 +57,8 @@ class ARMAX(BaseARMAX):
         The constant.
     params_, param_names_, std_errors_
         AR, inputs, MA and intercept. An undetermined parameter has an infinite standard error.
+    poles_, zeros_, static_gain_
+        The roots of A(q), and for each input the roots of B(q) and B(1) / A(1).
     sigma2_ : float
         The mean squared prediction error.
     aic_, bic_ : float
@@ -142,5 +144,4 @@ class ARMAX(BaseARMAX):
         return state, track and self._public_track(track)
 
     def _forget(self, state: State) -> State:
-        learner = new_learner(state.orders)._replace(coef=state.learner.coef)
-        return state._replace(learner=learner)
+        return state._replace(learner=learner_after_reset(state.learner, state.orders))

@@ -25,12 +25,13 @@ from skid._validation import (
     check_same_length,
     run_starts,
     warn_of_redundant_columns,
+    warn_of_uneven_dates,
 )
 from skid.armax._model import INTEGRATING, FittedARMAX
 from skid.armax._prediction import Recent, ahead, run_on
 from skid.armax._recursion import N_ROWS
 from skid.armax._rows import make_rows
-from skid.armax._state import State, moved_on
+from skid.armax._state import State, passed_over
 from skid.exceptions import IdentifiabilityWarning
 
 
@@ -56,6 +57,8 @@ class BaseARMAX(RegressorMixin, FittedARMAX):
         """
         with UndoOnError(self):
             series = self._admit(X, y, restart=True)
+            if runs is None:
+                warn_of_uneven_dates(y)
             self._fit_recordings(np.split(series, run_starts(runs, series)[1:]))
             self._review_fit(series[:, 0])
         return self
@@ -162,6 +165,7 @@ class BaseARMAX(RegressorMixin, FittedARMAX):
         """
         state, n_inputs = self._fitted, self.n_features_in_
         integer(1).check("steps", steps)
+        steps = int(steps)
         check_size(4 * steps * (1 + n_inputs), "This forecast")
         series = np.full((steps, 1 + n_inputs), np.nan)
         if X is not None:
@@ -226,7 +230,7 @@ class BaseARMAX(RegressorMixin, FittedARMAX):
 
     def _pass_over(self, X: Any, y: Any) -> None:
         """Move the start of forecasts on, without learning."""
-        self._state = moved_on(self._state, self._series(X, y, restart=False))
+        self._state = passed_over(self._state, self._series(X, y, restart=False))
 
     def _admit(self, X: Any, y: Any, *, restart: bool) -> Floats:
         self._check_parameters(restart=restart)

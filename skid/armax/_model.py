@@ -80,6 +80,29 @@ class FittedARMAX(FitCriteria, Estimator):
     def std_errors_(self) -> Floats:
         return standard_errors(self._covariance_root(), self._error_variance())
 
+    @property
+    def poles_(self) -> Any:
+        return np.roots(self.polynomials()[0])
+
+    @property
+    def zeros_(self) -> list[Any]:
+        return [np.roots(b) for b in self.polynomials()[1]]
+
+    @property
+    def static_gain_(self) -> Floats:
+        A, B, _ = self.polynomials()
+        sums = np.array([b.sum() for b in B])
+        if abs(A.sum()) < INTEGRATING:
+            return np.where(sums == 0, 0.0, np.copysign(np.inf, sums))
+        return sums / A.sum()
+
+    def _static_gain_error(self, j: int) -> float:
+        """Return the standard error of an input's static gain, by the delta method."""
+        (na, nb, *_), gradient = self._state.orders, np.zeros(len(self.params_))
+        gradient[:na], gradient[na + sum(nb[:j]) :][: nb[j]] = self.static_gain_[j], 1.0
+        root = gradient @ self._covariance_root() / self.polynomials()[0].sum()
+        return float(standard_errors(root[None], self._error_variance())[0])
+
     def polynomials(self) -> tuple[Floats, list[Floats], Floats]:
         """Return A, B and C of A(q) y = B(q) u + C(q) e, in rising powers of the delay q⁻¹.
 
@@ -135,7 +158,11 @@ class FittedARMAX(FitCriteria, Estimator):
             import control
         except ImportError as error:
             raise ImportError("to_control needs python-control: pip install control") from error
-        return (control.tf if len(system) == 2 else control.ss)(*system, dt)
+        sources = ["noise"] if noise else self._input_names() or ["noise"]
+        # python-control keeps the full stop for naming a signal within a system.
+        output, *inputs = (name.replace(".", "_") for name in [self._output_name, *sources])
+        build = control.tf if len(system) == 2 else control.ss
+        return build(*system, dt, inputs=inputs, outputs=[output])
 
     def summary(self) -> Summary:
         """Return the difference equation, the estimates, and the poles, zeros and static gains."""
@@ -150,10 +177,11 @@ class FittedARMAX(FitCriteria, Estimator):
             "BIC": self.bic_,
             "poles": _written_roots(A),
         }
-        for name, b in zip(self._input_names(), B, strict=True):
-            facts[f"zeros from {name}"] = _written_roots(b)
-            integrates = abs(A.sum()) < INTEGRATING
-            facts[f"static gain from {name}"] = "none" if integrates else float(b.sum() / A.sum())
+        for j, name in enumerate(self._input_names()):
+            facts[f"zeros from {name}"] = _written_roots(B[j])
+            facts[f"static gain from {name}"] = float(self.static_gain_[j])
+            if nb[j] and abs(A.sum()) >= INTEGRATING:
+                facts[f"std error of the gain from {name}"] = self._static_gain_error(j)
         facts["noise zeros"] = _written_roots(C)
         notes = []
         if largest_root(A) > 1 - INTEGRATING:

@@ -23,21 +23,28 @@ _CAUTION = 10.0
 
 class Learner(NamedTuple):
     coef: Floats
-    factor: Floats  # of the gradients, with a target column of zeros
+    factor: Floats  # of the gradients, and of any errors not yet acted on
     errors: Floats  # the latest nc, newest first
     gradients: Floats  # likewise
     totals: Floats  # see below
 
 
-N_ROWS, WEIGHT, SQUARED_WEIGHT, RSS, FADES_UNTIL = range(5)
+N_ROWS, WEIGHT, SQUARED_WEIGHT, RSS, FADES_UNTIL, STANDS_UNTIL = range(6)
 
 
 def new_learner(orders: Orders) -> Learner:
     size, nc = orders.n_params, orders.nc
-    totals = np.zeros(5)
+    totals = np.zeros(6)
     totals[FADES_UNTIL] = _OPENING * size if nc else 0
     factor = np.zeros((size + 1, size + 1))
     return Learner(np.zeros(size), factor, np.zeros(nc), np.zeros((nc, size)), totals)
+
+
+def learner_after_reset(learner: Learner, orders: Orders) -> Learner:
+    """Keep the model and its noise level, which stand until there are rows enough to fit anew."""
+    fresh, noise = new_learner(orders), learner.totals[RSS] / max(learner.totals[WEIGHT], 1.0)
+    fresh.totals[[WEIGHT, SQUARED_WEIGHT, RSS, STANDS_UNTIL]] = 1, 1, noise, 3 * orders.n_params
+    return fresh._replace(coef=learner.coef, errors=learner.errors)
 
 
 def learner_after_fit(rows: Rows, ma: Floats) -> Learner:
@@ -46,7 +53,9 @@ def learner_after_fit(rows: Rows, ma: Floats) -> Learner:
     factor = independent(factorise(columns, rows.root_weights))
     factor[:, -1] = 0.0
     weights = rows.root_weights**2
-    totals = np.array([len(errors), weights.sum(), weights @ weights, weights @ errors**2, 0.0])
+    totals = np.array(
+        [len(errors), weights.sum(), weights @ weights, weights @ errors**2, 0.0, 0.0]
+    )
     recent_errors, recent_gradients = np.zeros(len(ma)), np.zeros((len(ma), len(coef)))
     for i in range(min(len(ma), rows.age[-1] + 1)):
         recent_errors[i], recent_gradients[i] = errors[-1 - i], gradients[:, -1 - i]
@@ -113,18 +122,19 @@ def _learn(
             for i in range(nc - 1, -1, -1):
                 gradients[i, a] = gradients[i - 1, a] if i else row[a]
         rotate_in(factor, row)
-        solve(factor, step)
-        unexplained = factor[size, size] ** 2
-        if nc:
-            _keep_stable(coef, step, factor, totals[N_ROWS] - size, ma, reflections)
+        unexplained, factor[size, size] = factor[size, size] ** 2, 0.0
+        if totals[N_ROWS] >= totals[STANDS_UNTIL]:
+            solve(factor, step)
+            if nc:
+                _keep_stable(coef, step, factor, totals[N_ROWS] - size, ma, reflections)
+            for a in range(size):
+                factor[a, size] = 0.0
 
         for a in range(size):
             coef[a] += step[a]
             error -= step[a] * regressor[a]
             if len(path):
                 path[t, a] = coef[a]
-        for a in range(size + 1):
-            factor[a, size] = 0.0
         for i in range(nc - 1, -1, -1):
             errors[i] = errors[i - 1] if i else error
         totals[WEIGHT] = kept * totals[WEIGHT] + 1

@@ -14,6 +14,8 @@ from skid._compiled import Floats, Ints, compiled
 from skid._rules import check_size
 
 CONSTANT = -1
+# Forgotten rows keep this weight between them, to settle what the later ones do not excite.
+_LEAST_WEIGHT = 1e-6
 
 
 class Orders(NamedTuple):
@@ -55,7 +57,10 @@ def make_rows(series: Floats, orders: Orders, forgetting: float = 1.0) -> Rows:
     columns = _gather(series, terms, steps)
     if forgetting == 1:
         return Rows(columns, steps, age, np.ones(len(age)))
-    return Rows(columns, steps, age, forgetting ** (np.arange(len(age))[::-1] / 2))
+    floor = np.sqrt(_LEAST_WEIGHT / max(len(age), 1))
+    return Rows(
+        columns, steps, age, np.maximum(forgetting ** (np.arange(len(age))[::-1] / 2), floor)
+    )
 
 
 def take(rows: Rows, start: int, stop: int) -> Rows:

@@ -68,6 +68,14 @@ def advanced(
     return moved_on(state._replace(learner=learner), series, in_stride=in_stride), track
 
 
+def passed_over(state: State, series: Floats) -> State:
+    """Move on without learning, and leave the noise filter running for the next step learned."""
+    state = moved_on(state, series)
+    errors, gradients = state.recent.errors[::-1].copy(), np.zeros_like(state.learner.gradients)
+    learner = state.learner._replace(errors=errors, gradients=gradients)
+    return state._replace(learner=learner, in_stride=state.recent.n_missing == 0)
+
+
 def moved_on(state: State, series: Floats, *, in_stride: bool = False) -> State:
     """Make these steps the past from which forecasts start."""
     depth = state.orders.depth

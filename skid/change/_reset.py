@@ -11,7 +11,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
-from skid._base import RowRegressor, UndoOnError
+from skid._base import RowRegressor, UndoOnError, following
 from skid._compiled import Floats, Ints
 from skid._rules import NONE, Rule, check_parameters, instance_with
 from skid._saving import public
@@ -25,6 +25,7 @@ from skid.recursive import RLS
 # The estimator runs ahead in stretches, and goes back to the alarm if one holds an alarm.
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 8, 8192
 _ROUNDING = 1e-10
+_SETTLING = 4  # rows for each parameter
 
 
 class Watch(NamedTuple):
@@ -37,6 +38,15 @@ class Watch(NamedTuple):
 
 def _estimator_has(name: str) -> Any:
     return available_if(lambda self: hasattr(self._template(), name))
+
+
+def _delegated(name: str) -> Any:
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        """Call the method of this name on the fitted estimator."""
+        return getattr(self._inner, name)(*args, **kwargs)
+
+    method.__name__ = name
+    return _estimator_has(name)(method)
 
 
 @public("skid")
@@ -127,6 +137,12 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
         facts = {**summary.facts, "rows": self._state.n_steps, "change points": latest or "none"}
         return replace(summary, title=f"{summary.title}, since the last change", facts=facts)
 
+    forecast = _delegated("forecast")
+    predict_ahead = _delegated("predict_ahead")
+    polynomials = _delegated("polynomials")
+    to_dlti = _delegated("to_dlti")
+    to_control = _delegated("to_control")
+
     def _template(self) -> Any:
         return RLS() if self.estimator is None else self.estimator
 
@@ -148,13 +164,17 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
         with UndoOnError(self):
             restart = not self.__sklearn_is_fitted__()
             self._check_parameters(restart=restart)
+            estimator = self._template()
+            detector = CusumDetector() if self.detector is None else self.detector
             if restart:
-                self.estimator_ = clone(self._template())
-                self.detector_ = CusumDetector() if self.detector is None else clone(self.detector)
-                check_parameters(self.detector_, self.detector_._rules)
+                self.estimator_, self.detector_ = clone(estimator), clone(detector)
+            else:
+                self.estimator_ = following(self.estimator_, estimator, "estimator")
+                self.detector_ = following(self.detector_, detector, "detector")
+            check_parameters(self.detector_, self.detector_._rules)
             if not hasattr(self.estimator_, "_forget"):
                 return self._continue_foreign(X, y, restart, record)
-            inner = self.estimator_ = self.estimator_._branch()
+            inner = self.estimator_
             rows, targets = inner._open(X, y)
             if restart:
                 self._check_columns(X, rows, restart=True)
@@ -176,11 +196,13 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
     ) -> tuple[Any, Track | None]:
         memory, largest, earlier_points, n_steps, _ = self._watch(y[0].size)
         memory, tracks, alarms = memory.copy(), [], []
+        fresh_at = (earlier_points[-1] + 1 if len(earlier_points) else 0) - n_steps
         start, length = 0, 8 * _SHORTEST_STRETCH
         while start < len(y):
             stretch = slice(start, start + length)
             ahead, track = recursion._advance(state, X[stretch], y[stretch], True)
             errors, sizes = self._errors(y[stretch], track, largest)
+            errors[: max(self._settling_rows(track) - (start - fresh_at), 0)] = np.nan
             alarm = self.detector_._scan(memory, errors)
             n_done = len(errors) if alarm < 0 else alarm + 1
             if n_done < len(errors):
@@ -190,6 +212,7 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
             length = min(2 * length, _LONGEST_STRETCH)
             if alarm >= 0:
                 alarms.append(start - 1)
+                fresh_at = start
                 state, length = recursion._forget(state), max(n_done, _SHORTEST_STRETCH)
             if record:
                 tracks.append(track)
@@ -197,6 +220,11 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
         points = np.concatenate([earlier_points, n_steps + found]) if alarms else earlier_points
         self._state = Watch(memory, largest, points, n_steps + len(y), False)
         return state, replace(joined(tracks), change_points=found) if record else None
+
+    def _settling_rows(self, track: Track) -> int:
+        """Without leverages, nothing says how large a learner's first errors should be."""
+        blind = self.detector_._wants_standardised and track.leverages is None
+        return _SETTLING * track.params.shape[1] if blind and track.params is not None else 0
 
     def _watch(self, n_outputs: int) -> Watch:
         if not self.__sklearn_is_fitted__():

@@ -15,18 +15,21 @@ from skid._validation import as_floats, as_target, check_same_length
 
 def predictor_in_time(model: Any) -> Any:
     """Return the method with which this model predicts a sequence, or None if it takes rows."""
-    while model is not None:
-        if method := getattr(model, "_predict_ahead", getattr(model, "predict_ahead", None)):
-            return method
-        model = getattr(model, "best_estimator_", getattr(model, "estimator_", None))
-    return None
+    return getattr(model, "_predict_ahead", getattr(model, "predict_ahead", None))
 
 
 def predict_at(model: Any, X: Any, y: Any, horizon: int | None) -> tuple[Floats, Floats]:
     """Return the measured outputs, and what any kind of model predicts for them."""
     (integer(1) | NONE).check("horizon", horizon)
-    output = as_target(y, allow_nan=True)
     model, X = last_step(model, X)
+    if hasattr(model, "simulate"):
+        raise ValueError("An epidemic model has many outputs: compare X[1:] with predict(X[:-1]).")
+    if hasattr(model, "update_predict") and not predictor_in_time(model):
+        raise ValueError(
+            f"This takes skid's own forecasters, not a {type(model).__name__}. For an sktime "
+            "pipeline, pass its forecaster_ and the series as its transform returns it."
+        )
+    output = as_target(y, allow_nan=True)
     if predict_ahead := predictor_in_time(model):
         return output, predict_ahead(X, y, horizon)
     if horizon != 1:
@@ -58,7 +61,7 @@ def fit_percent(model: Any, X: ArrayLike | None, y: ArrayLike, horizon: int | No
     Parameters
     ----------
     model : estimator or forecaster
-        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+        A fitted ARMAX model, row-wise regressor or skid forecaster, or a search over one.
     X : array-like or None
         The inputs or regressors, as the model takes them.
     y : array-like of shape (n_steps,)
@@ -84,7 +87,7 @@ def residuals(model: Any, X: ArrayLike | None, y: ArrayLike) -> Floats:
     Parameters
     ----------
     model : estimator or forecaster
-        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+        A fitted ARMAX model, row-wise regressor or skid forecaster, or a search over one.
     X : array-like or None
         The inputs or regressors, as the model takes them.
     y : array-like of shape (n_steps,)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skid._base import Estimator, UndoOnError
+from skid._base import Estimator, UndoOnError, following
 from skid._compiled import Floats, Ints
 from skid._rules import NONE, POSITIVE, Rule, check_size, instance_with, integer, list_of
 from skid._summary import Summary, estimates
 from skid._tracking import Track
-from skid._validation import as_floats
+from skid._validation import as_floats, warn_of_uneven_dates
 from skid.epidemics._equations import as_shares, as_states, feasible
 from skid.recursive import GreedyRLS
 
@@ -63,6 +62,7 @@ class EpidemicModel(Estimator):
             shares = self._admit(X, restart=True)
             if len(shares) < 2:
                 raise ValueError("Too few rows: rates need two states, and X has 1 sample.")
+            warn_of_uneven_dates(X)
             self._learn(shares, restart=True, record=False)
             self._review_fit(shares)
         return self
@@ -194,18 +194,19 @@ class EpidemicModel(Estimator):
         self, shares: Floats, restart: bool, record: bool, shape: tuple[int, ...] = ()
     ) -> Track | None:
         n_nodes = self._count_nodes(shares)
+        template = GreedyRLS(positive=True) if self.estimator is None else self.estimator
         if restart:
             check_size(8 * n_nodes**2, f"A network of {n_nodes:,} nodes")
             positions = self._positions(n_nodes)
             check_size(4 * sum(len(p) ** 2 for p in positions), f"A network of {n_nodes:,} nodes")
-            template = GreedyRLS(positive=True) if self.estimator is None else self.estimator
             self.estimators_ = [clone(template) for _ in range(n_nodes)]
             self._state = Course(shares[0], positions, np.zeros(n_nodes**2 + n_nodes), 1)
         last, positions, params, n_steps = self._state
         check_size(record * len(shares) * len(params), "The track of so many parameters")
         course = np.vstack([last, shares[int(restart) :]])
         slopes = np.diff(course, axis=0) / self.dt
-        self.estimators_, params, tracks = deepcopy(self.estimators_), params.copy(), []
+        self.estimators_ = [following(part, template, "estimator") for part in self.estimators_]
+        params, tracks = params.copy(), []
         for node, estimator in enumerate(self.estimators_ if len(slopes) else []):
             learn = estimator.track if record else estimator.partial_fit
             tracks.append(learn(self._blocks(course[:-1], node), slopes[:, node::n_nodes]))

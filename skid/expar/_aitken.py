@@ -120,7 +120,7 @@ class AitkenExpAR(BaseExpAR):
         return final
 
     def _iterate(self, state: AitkenState, new_rows: Floats) -> AitkenState:
-        rows = np.vstack([state.rows, new_rows])[-(self.max_samples or 0) :]
+        rows = np.vstack([state.rows, new_rows])[-int(self.max_samples or 0) :]
         resume = len(state.rows) >= _ROWS_TO_RESUME * len(state.model.coef)
         state = copied(state._replace(rows=rows, n_rows=state.n_rows + len(new_rows)))
         if state.n_rows < state.first_estimate:

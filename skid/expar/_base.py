@@ -40,9 +40,9 @@ class BaseExpAR(RowRegressor):
             raise ValueError(
                 f"transition must be a column of X, from 0 to {n_columns - 1}; got {transition}."
             )
-        n_terms = (self.degree + 2) * n_columns
+        n_terms = (int(self.degree) + 2) * n_columns
         check_size(16 * n_terms**2, f"ExpAR on {n_columns:,} columns at degree {self.degree}")
-        terms = make_terms(n_columns, self.degree, self.fit_intercept)
+        terms = make_terms(n_columns, int(self.degree), self.fit_intercept)
         origin, coef = np.zeros(n_columns + 2), np.zeros(len(terms) - 1)
         if printed_gamma is not None:
             coef[:] = _PRINTED_START

@@ -116,9 +116,10 @@ class ExpAR(FitCriteria, BaseExpAR):
         return steps.advance(state, rows, float(self.forgetting), trace)
 
     def _forget(self, state: LeastSquaresState) -> LeastSquaresState:
-        moments = state.moments
+        # A sharp gate fitted to the few rows since a reset would predict wildly.
+        moments, limits = state.moments, cautious_limits(state.model.terms)
         fresh = steps.new_state(
-            state.model, moments.columns, moments.center, moments.limits, state.may_drop
+            state.model, moments.columns, moments.center, limits, state.may_drop
         )
         return fresh._replace(first_estimate=2 * len(state.information))
 

@@ -100,9 +100,9 @@ class MultiInnovationExpAR(BaseExpAR):
 
     def _start(self, X: Floats, y: Floats) -> GradientState:
         model = self._first_model(X, y, None if self.safeguard else 1e-6)
-        check_size(2 * self.innovation_length * len(model.coef), "This innovation_length")
+        check_size(2 * int(self.innovation_length) * len(model.coef), "This innovation_length")
         n_opening = max(100, 10 * len(model.coef)) if self.safeguard else 0
-        return steps.new_state(model, self.innovation_length, n_opening)
+        return steps.new_state(model, int(self.innovation_length), n_opening)
 
     def _forget(self, state: GradientState) -> GradientState:
         fresh = steps.new_state(state.model, len(state.window), len(state.opening))

@@ -14,6 +14,7 @@ from skid._compiled import Floats
 from skid._rules import NONE, Rule, instance_with
 from skid._saving import public
 from skid.armax import ARMAX, AutoARMAX
+from skid.change import ChangePointReset
 from skid.forecasting._base import StepForecaster
 
 
@@ -24,7 +25,7 @@ class ARMAXForecaster(StepForecaster):
     Parameters
     ----------
     estimator : ARMAX or AutoARMAX, optional
-        The model. The default is `AutoARMAX()`.
+        The model, or a `ChangePointReset` around an ARMAX. The default is `AutoARMAX()`.
 
     Attributes
     ----------
@@ -43,7 +44,7 @@ class ARMAXForecaster(StepForecaster):
         "estimator": NONE | instance_with("an ARMAX or an AutoARMAX", "polynomials", "forecast")
     }
 
-    def __init__(self, estimator: ARMAX | AutoARMAX | None = None) -> None:
+    def __init__(self, estimator: Any = None) -> None:
         self.estimator = estimator
         super().__init__()
 
@@ -54,31 +55,40 @@ class ARMAXForecaster(StepForecaster):
         self.estimator_ = estimator.fit(self._frame(series[:, 1:]), output)
 
     def _update_steps(self, series: Floats, learn: bool) -> None:
-        estimator = self.estimator_._branch()
-        take_in = estimator.partial_fit if learn else estimator._pass_over
-        take_in(self._frame(series[:, 1:]), series[:, 0])
+        estimator, given = self.estimator_._branch(), (self._frame(series[:, 1:]), series[:, 0])
+        if learn:
+            estimator.partial_fit(*given)
+        elif isinstance(estimator, ChangePointReset):
+            estimator.estimator_ = estimator.estimator_._branch()
+            estimator.estimator_._pass_over(*given)
+        else:
+            estimator._pass_over(*given)
         self.estimator_ = estimator
+
+    @property
+    def _model(self) -> Any:
+        return getattr(self.estimator_, "estimator_", self.estimator_)
 
     def _frame(self, inputs: Floats) -> pd.DataFrame | None:
         return pd.DataFrame(inputs, columns=self._columns) if self._columns else None
 
     def _input_delays(self) -> list[float]:
-        return self.estimator_._input_delays()
+        return self._model._input_delays()
 
     def _ahead(self, series: Floats, horizon: int | None) -> Floats:
-        return self.estimator_.predict_ahead(self._frame(series[:, 1:]), series[:, 0], horizon)
+        return self._model.predict_ahead(self._frame(series[:, 1:]), series[:, 0], horizon)
 
     def _mean(self, inputs: Floats) -> Floats:
-        return self.estimator_.forecast(len(inputs), self._frame(inputs))
+        return self._model.forecast(len(inputs), self._frame(inputs))
 
     def _mean_and_std(self, inputs: Floats) -> tuple[Floats, Floats]:
-        return self.estimator_.forecast(len(inputs), self._frame(inputs), return_std=True)
+        return self._model.forecast(len(inputs), self._frame(inputs), return_std=True)
 
     def _variance(self, inputs: Floats) -> Floats:
         return self._mean_and_std(inputs)[1] ** 2
 
     def _covariance_root(self, inputs: Floats) -> Floats:
-        response = self.estimator_._noise_response(len(inputs))
+        response = self._model._noise_response(len(inputs))
         return np.tril(toeplitz(response))[-len(inputs) :]
 
     def _quantiles(self, inputs: Floats, levels: list[float]) -> Floats:

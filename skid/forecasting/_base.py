@@ -22,6 +22,7 @@ from skid._saving import Saveable
 from skid._summary import Summary
 from skid._validation import as_floats, as_target, check_same_labels, check_same_length
 from skid.forecasting._calendar import find_step, labels_from, steps_to
+from skid.forecasting._containers import as_inputs, has_default_columns, is_bare, numeric
 
 
 class StepForecaster(Saveable, BaseForecaster):
@@ -65,11 +66,11 @@ class StepForecaster(Saveable, BaseForecaster):
             The horizon that `predict` uses when it is given none.
         """
         with self._all_or_nothing():
-            super().fit(_numeric(y, "y"), X=_numeric(X, "X"), fh=fh)
+            super().fit(numeric(y, "y"), X=as_inputs(X), fh=fh)
         return self
 
     def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        """Move on to newer rows. Rows at or before the cutoff are passed over.
+        """Move on to newer rows. Rows at or before the cutoff are passed over, even if revised.
 
         Parameters
         ----------
@@ -82,7 +83,13 @@ class StepForecaster(Saveable, BaseForecaster):
         """
         self.check_is_fitted()
         with self._all_or_nothing():
-            super().update(self._labelled(y), X=_numeric(X, "X"), update_params=update_params)
+            super().update(self._labelled(y), X=as_inputs(X), update_params=update_params)
+            if hasattr(
+                self, "forecasters_"
+            ):  # one for each series, and sktime's cutoff can go back
+                self._set_cutoff(
+                    max((part._last for part in self.forecasters_.to_numpy().flat), key=max)
+                )
         return self
 
     def update_predict_single(
@@ -90,7 +97,34 @@ class StepForecaster(Saveable, BaseForecaster):
     ) -> Any:
         """Call `update` and then `predict`, with `X` covering both."""
         with self._all_or_nothing():
-            return self.update(y, X=X, update_params=update_params).predict(fh=fh, X=X)
+            X = as_inputs(X)
+            past, future = (X[: len(y)], X[len(y) :]) if is_bare(X) else (X, X)
+            return self.update(y, X=past, update_params=update_params).predict(fh=fh, X=future)
+
+    def predict(self, fh: Any = None, X: Any = None) -> Any:
+        """Forecast the mean at the steps `fh`, given the coming inputs `X`."""
+        with self._all_or_nothing(learning=False):
+            return super().predict(fh, as_inputs(X))
+
+    def predict_quantiles(self, fh: Any = None, X: Any = None, alpha: Any = None) -> Any:
+        """Forecast the quantiles at the levels `alpha`, by default 0.05 and 0.95."""
+        with self._all_or_nothing(learning=False):
+            return super().predict_quantiles(fh, as_inputs(X), alpha)
+
+    def predict_interval(self, fh: Any = None, X: Any = None, coverage: Any = 0.9) -> Any:
+        """Forecast the central intervals that have this `coverage`."""
+        with self._all_or_nothing(learning=False):
+            return super().predict_interval(fh, as_inputs(X), coverage)
+
+    def predict_var(self, fh: Any = None, X: Any = None, cov: bool = False) -> Any:
+        """Forecast the variance of each step, or with `cov` their covariance."""
+        with self._all_or_nothing(learning=False):
+            return super().predict_var(fh, as_inputs(X), cov)
+
+    def predict_proba(self, fh: Any = None, X: Any = None, marginal: bool = True) -> Any:
+        """Forecast a normal distribution with that mean and variance. It needs skpro."""
+        with self._all_or_nothing(learning=False):
+            return super().predict_proba(fh, as_inputs(X), marginal)
 
     def summary(self) -> Summary:
         """Return the summary of the fitted estimator."""
@@ -102,28 +136,35 @@ class StepForecaster(Saveable, BaseForecaster):
         self.check_is_fitted()
         check_same_labels(X, y)
         output = pd.Series(as_target(y, allow_nan=True))
-        frame = None if X is None else pd.DataFrame(_numeric(X, "X")).reset_index(drop=True)
+        frame = None if X is None else pd.DataFrame(as_inputs(X)).reset_index(drop=True)
         if frame is not None:
             check_same_length("X", frame, output)
         inputs = self._inputs_at(frame, output.index, required=output.index)
         if not isinstance(y, pd.Series | pd.DataFrame):
             return self._ahead(np.column_stack([output, inputs]), horizon)
-        steps = steps_to(y.index[:1], self._step, y.index, "y")
+        steps = steps_to(y.index[:1], find_step(y.index), y.index, "y")
         series = np.full((steps.max() + 1, 1 + len(self._inputs)), np.nan)
         series[steps] = np.column_stack([output, inputs])
         return self._ahead(series, horizon)[steps]
 
     @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
+    def _all_or_nothing(self, learning: bool = True) -> Iterator[None]:
         with UndoOnError(self):
             # sktime alters these two in place.
             self._converter_store_y: dict = dict(self._converter_store_y)
-            if hasattr(self, "forecasters_"):
+            if learning and hasattr(self, "forecasters_"):
                 self.forecasters_: pd.DataFrame = self.forecasters_.map(deepcopy)
             yield
 
     def _labelled(self, y: Any) -> Any:
-        y = _numeric(y, "y")
+        y = numeric(y, "y")
+        if (
+            isinstance(y, np.ndarray)
+            and y.ndim == 2
+            and len(getattr(self, "forecasters_", [])) == 1
+        ):
+            labels = self.forecasters_.iloc[0, 0]._labels(len(y))
+            return pd.DataFrame(y, labels, self.forecasters_.columns)
         if isinstance(y, np.ndarray) and hasattr(self, "_step") and not self._given_arrays:
             values = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
             if values.ndim != 1:
@@ -140,13 +181,13 @@ class StepForecaster(Saveable, BaseForecaster):
         self._given_arrays = self._y_metadata["mtype"] == "np.ndarray"
         self._given_frame = self._y_metadata["mtype"] == "pd.DataFrame"
         self._name = self._get_varnames()[0] if self._given_frame else y.name
-        self._inputs = [] if X is None else list(X.columns)
+        self._inputs = [] if X is None else list(range(X.shape[1]) if is_bare(X) else X.columns)
         self._step = find_step(y.index)
         n_steps = steps_to(y.index[:1], self._step, y.index, "y")[-1] + 1
         labels = labels_from(y.index[:1], self._step, n_steps)
 
         names = [self._name if isinstance(self._name, str) else "y"]
-        named = X is not None and not _has_default_columns(X)
+        named = X is not None and not has_default_columns(X)
         names += map(str, self._inputs) if named else input_names(len(self._inputs))
         self._fit_steps(self._series(y, X, labels), names)
         self._last = labels[-1:]
@@ -168,10 +209,10 @@ class StepForecaster(Saveable, BaseForecaster):
 
     def _series(self, y: pd.Series, X: pd.DataFrame | None, labels: pd.Index) -> Floats:
         output = as_floats(y.reindex(labels), "y", allow_nan=True)
-        if X is not None and _is_bare_array(X):
-            if len(X) < len(y) or (len(X) > len(y) and not self.is_fitted):
+        if X is not None and is_bare(X):
+            if len(X) != len(y):
                 raise ValueError(f"X and y differ in length: {len(X)} and {len(y)} rows.")
-            X = X.iloc[: len(y)].set_axis(y.index)
+            X = X.set_axis(y.index)
         inputs = self._inputs_at(X, labels, required=labels[~np.isnan(output)])
         return np.column_stack([output, inputs])
 
@@ -182,7 +223,7 @@ class StepForecaster(Saveable, BaseForecaster):
             if self._inputs and len(required):
                 raise ValueError(f"X is missing: {self._inputs} are needed from {required[0]}.")
             return np.full((len(labels), len(self._inputs)), np.nan)
-        if _has_default_columns(X) and X.shape[1] == len(self._inputs):
+        if has_default_columns(X) and X.shape[1] == len(self._inputs):
             X = X.set_axis(self._inputs, axis=1)
         if absent := [name for name in self._inputs if name not in X.columns]:
             raise ValueError(f"X lacks the columns {absent}; it has {list(X.columns)}.")
@@ -201,7 +242,7 @@ class StepForecaster(Saveable, BaseForecaster):
             steps = steps_to(self._last, self._step, fh.to_absolute_index(self._last), "fh")
         check_size(steps.max() * (1 + len(self._inputs)), "This horizon")
         labels = self._labels(steps.max())
-        if X is not None and _is_bare_array(X):
+        if X is not None and is_bare(X):
             X = X.iloc[: len(labels)].set_axis(labels[: len(X)])
         # An input that acts with a delay is not needed for the last steps.
         needed = np.arange(len(labels))[:, None] < len(labels) - np.array(self._input_delays())
@@ -231,24 +272,3 @@ class StepForecaster(Saveable, BaseForecaster):
             root = self._covariance_root(inputs)[positions]
             return pd.DataFrame(root @ root.T, index, index)
         return pd.DataFrame(self._variance(inputs)[positions], index, self._get_varnames())
-
-
-def _numeric(data: Any, name: str) -> Any:
-    """Cast to floats before sktime looks, whose errors do not say which value is at fault."""
-    if isinstance(data, pd.Series):
-        return pd.Series(as_floats(data, name, allow_nan=True), data.index, name=data.name)
-    if isinstance(data, pd.DataFrame) and not any(
-        isinstance(cell, pd.Series) for cell in data.to_numpy().flat[:1]
-    ):
-        return pd.DataFrame(as_floats(data, name, allow_nan=True), data.index, data.columns)
-    listed = isinstance(data, list | tuple) and len(data) > 0 and np.ndim(data[0]) < 2
-    return as_floats(data, name, allow_nan=True) if listed or isinstance(data, np.ndarray) else data
-
-
-def _has_default_columns(X: pd.DataFrame) -> bool:
-    return list(X.columns) == list(range(X.shape[1]))
-
-
-def _is_bare_array(X: pd.DataFrame) -> bool:
-    """Recognise the frame that sktime makes of an array."""
-    return _has_default_columns(X) and X.index.equals(pd.RangeIndex(len(X)))

@@ -49,7 +49,10 @@ def _find_offset(index: pd.DatetimeIndex) -> tuple[Any, float]:
     # There are gaps. Try whatever the closest dates suggest.
     spans = index[2:] - index[:-2]
     names = {pd.infer_freq(index[i : i + 3]) for i in np.argsort(spans, kind="stable")[:100]}
-    offsets = [to_offset(name) for name in sorted(filter(None, names | {"B", "MS", "ME"}))]
+    offsets = [
+        to_offset(name) for name in sorted(filter(None, names | {"B", "MS", "ME", "SMS", "SME"}))
+    ]
+    offsets += [pd.DateOffset(months=months) for months in (1, 3, 6, 12)]
     shortest = (index[1:] - index[:-1]).min()
     best, fewest = None, np.inf
     if (index[-1] - index[0]) / shortest <= len(index) / _LEAST_FILLED:

@@ -25,13 +25,15 @@ from skid._lags import (
 from skid._rules import NONE, SEED, Rule, check_size, draw_seed, instance_with, integer, one_of
 from skid._saving import public
 from skid._tracking import last_step
+from skid.armax import ARMAX, AutoARMAX
 from skid.expar import ExpAR
 from skid.forecasting._base import StepForecaster
 from skid.forecasting._lag_selection import choose_layout
 from skid.forecasting._paths import fill_gaps, predict_ahead, simulate, spread_shocks
-from skid.kernel._base import KernelRegressor
+from skid.forecasting._residuals import adapts, fitted_errors, latest
 
-_N_RESIDUALS = 900
+# Intervals widen for up to this many missing values at the end of the series.
+_LONGEST_GAP = 200
 
 
 @public("skid.forecasting")
@@ -113,8 +115,11 @@ class LagForecaster(StepForecaster):
         check_size(self.n_paths, "n_paths")
         self._seed = draw_seed(self.random_state)
         estimator = ExpAR("auto", "auto") if self.estimator is None else clone(self.estimator)
-        if estimator.get_params(deep=False).get("random_state", 0) is None:
-            estimator.set_params(random_state=self._seed)
+        settings = estimator.get_params()
+        if any(isinstance(part, ARMAX | AutoARMAX) for part in [estimator, *settings.values()]):
+            raise ValueError("ARMAX makes its own lags: put it in an ARMAXForecaster.")
+        unset = [key for key, value in settings.items() if value is None]
+        estimator.set_params(**{key: self._seed for key in unset if key.endswith("random_state")})
         self._layout = self._choose_layout(estimator, series, names)
         self._columns = lag_names(self._layout, names)
         output_lags = [lag for source, lag in self._layout if source == 0]
@@ -124,55 +129,53 @@ class LagForecaster(StepForecaster):
         if len(target) < 2:
             raise ValueError(too_few_rows(len(series), self._layout, n_needed=2))
         self.estimator_ = estimator.fit(self._frame(features), target)
-        self._residuals = self._honest_residuals(features, target)
-        self._size = 0.0
-        self._remember(series, series)
+        self._residuals = fitted_errors(self.estimator_, self._frame(features), target)
+        self._size, self._n_missing = 0.0, 0
+        self._remember(series, series, len(series))
 
     def _choose_layout(self, estimator: Any, series: Floats, names: list[str]) -> Layout:
         inputs = self.input_lags, self.delay, series.shape[1] - 1
         if not isinstance(self.lags, str):
             return lag_layout(self.lags, *inputs)
-        counts = range(1, min(self.max_lags, len(series)) + 1)
+        counts = range(1, min(int(self.max_lags), len(series)) + 1)
         return choose_layout(estimator, series, names, [lag_layout(n, *inputs) for n in counts])
-
-    def _honest_residuals(self, features: Floats, target: Floats) -> Floats:
-        """Return the latest residuals, enlarged to the size of errors on new rows."""
-        final = last_step(self.estimator_, self._frame(features[:1]))[0]
-        if isinstance(final, KernelRegressor) and len(
-            errors := final._left_out_errors(_N_RESIDUALS)
-        ):
-            return errors  # its residuals are no guide, as each row predicts itself
-        n_rows = len(target)
-        n_params = int(np.count_nonzero(getattr(self.estimator_, "params_", [])))
-        residuals = target[-_N_RESIDUALS:] - self._one_step(features[-_N_RESIDUALS:])
-        return residuals * np.sqrt((n_rows + n_params) / max(n_rows - n_params, 1))
 
     def _update_steps(self, series: Floats, learn: bool) -> None:
         observed = np.vstack([self._observed, series])
         features, target = self._rows(observed)
         if learn and len(target):
-            learner = deepcopy(self.estimator_)
-            final, transformed = last_step(learner, self._frame(features))
-            if hasattr(final, "partial_fit"):
-                errors = target[-_N_RESIDUALS:] - self._one_step(features[-_N_RESIDUALS:])
-                final.partial_fit(transformed, target)
-                self.estimator_ = learner
-                if len(target) > len(self._residuals):  # the old model is no guide to the new one
-                    errors = self._honest_residuals(features, target)
-                self._residuals = np.append(self._residuals, errors)[-_N_RESIDUALS:]
-            else:
-                warnings.warn(
-                    f"{type(final).__name__} has no partial_fit, so update only moved the lags "
-                    "on. Call fit to learn the new rows, or pass update_params=False.",
-                    stacklevel=2,
-                )
-        self._remember(observed, np.vstack([self._history, series]))
+            self._learn(features, target)
+        self._remember(observed, np.vstack([self._history, series]), len(series))
 
-    def _remember(self, observed: Floats, partly_filled: Floats) -> None:
+    def _learn(self, features: Floats, target: Floats) -> None:
+        learner = deepcopy(self.estimator_)
+        final, transformed = last_step(learner, self._frame(features))
+        if not hasattr(final, "partial_fit"):
+            warnings.warn(
+                f"{type(final).__name__} has no partial_fit, so update only moved the lags on. "
+                "Call fit to learn the new rows, or pass update_params=False.",
+                stacklevel=2,
+            )
+            return
+        if adapts(final):
+            errors = target - final.track(transformed, target).predictions
+        else:
+            final.partial_fit(transformed, target)
+            if len(target) > len(self._residuals):  # the old model is no guide to the new one
+                errors = fitted_errors(learner, self._frame(features), target)
+            else:
+                errors = target - self._one_step(features)
+        self.estimator_, self._residuals = learner, latest(np.append(self._residuals, errors))
+
+    def _remember(self, observed: Floats, partly_filled: Floats, n_new: int) -> None:
         """Keep the newest rows twice: as seen, to learn from, and filled, to forecast from."""
-        means = pd.DataFrame(partly_filled).mean().to_numpy()
-        self._history: Floats = fill_gaps(self._one_step, self._layout, partly_filled, means)
-        self._observed: Floats = observed[len(observed) - depth(self._layout) :].copy()
+        known = np.flatnonzero(~np.isnan(observed[-n_new:, 0]))
+        n_missing = n_new - 1 - int(known[-1]) if len(known) else n_new + self._n_missing
+        self._n_missing = min(n_missing, _LONGEST_GAP)
+        means, n_rows = pd.DataFrame(partly_filled).mean().to_numpy(), depth(self._layout)
+        stand_ins = self._one_step, self._layout, partly_filled, means
+        self._history: Floats = fill_gaps(*stand_ins, n_rows + self._n_missing)
+        self._observed: Floats = observed[len(observed) - n_rows :].copy()
         self._size = float(np.fmax.reduce(np.abs(observed[:, 0]), initial=self._size))
 
     def _rows(self, series: Floats) -> tuple[Floats, Floats]:
@@ -187,20 +190,26 @@ class LagForecaster(StepForecaster):
         return np.ravel(self.estimator_.predict(self._frame(features)))
 
     def _input_delays(self) -> list[int]:
-        return [self.delay] * len(self._inputs)
+        return [int(self.delay)] * len(self._inputs)
 
     def _ahead(self, series: Floats, horizon: int | None) -> Floats:
         return predict_ahead(self._one_step, self._layout, series, horizon)
 
-    def _simulate(self, inputs: Floats) -> tuple[Floats, Floats]:
-        shocks = spread_shocks(self._residuals, self.n_paths) if self.n_paths else np.zeros(1)
-        start = self._one_step, self._layout, self._history
+    def _simulate(self, inputs: Floats, n_back: int = 0) -> tuple[Floats, Floats]:
+        """Simulate from `n_back` steps before the cutoff."""
+        shocks = spread_shocks(self._residuals, int(self.n_paths)) if self.n_paths else np.zeros(1)
+        history, gap = np.split(self._history, [len(self._history) - n_back])
+        start, inputs = (self._one_step, self._layout, history), np.vstack([gap[:, 1:], inputs])
         return simulate(*start, inputs, shocks, self._seed, self._size or np.inf)
 
     def _paths(self, inputs: Floats) -> Floats:
         if self.n_paths < 2:
             raise ValueError(f"Intervals need n_paths of at least 2; got {self.n_paths}.")
-        return self._simulate(inputs)[1]
+        means, paths = self._simulate(inputs)
+        if self._n_missing:  # the stand-ins are uncertain too
+            paths = self._simulate(inputs, self._n_missing)[1][self._n_missing :]
+            paths += means[:, None] - paths.mean(axis=1, keepdims=True)
+        return paths
 
     def _mean(self, inputs: Floats) -> Floats:
         return self._simulate(inputs)[0]
@@ -210,7 +219,7 @@ class LagForecaster(StepForecaster):
 
     def _covariance_root(self, inputs: Floats) -> Floats:
         paths = self._paths(inputs)
-        return (paths - paths.mean(axis=1, keepdims=True)) / np.sqrt(self.n_paths)
+        return (paths - paths.mean(axis=1, keepdims=True)) / np.sqrt(paths.shape[1])
 
     def _quantiles(self, inputs: Floats, levels: list[float]) -> Floats:
         return np.quantile(self._paths(inputs), levels, axis=1, method="hazen").T

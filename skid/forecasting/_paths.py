@@ -17,19 +17,21 @@ Predictor = Callable[[Floats], Floats]
 _EXPLODED = 1e6
 
 
-def fill_gaps(predict: Predictor, layout: Layout, series: Floats, means: Floats) -> Floats:
-    """Return the last rows that a forecast needs, with a stand-in for each missing value.
+def fill_gaps(
+    predict: Predictor, layout: Layout, series: Floats, means: Floats, n_rows: int
+) -> Floats:
+    """Return the last `n_rows` rows, with a stand-in for each missing value.
 
     An output is stood in for by its prediction, and an input by its last known value. `means`
     serve where there is nothing earlier.
     """
     n_needed = depth(layout)
     gaps = np.flatnonzero(np.isnan(series).any(axis=1))
-    start = len(series) - n_needed
+    start = len(series) - n_rows
     for gap in gaps[::-1]:  # go back to the last stretch that needs no stand-ins
         if gap < start:
             break
-        start = gap - n_needed
+        start = min(start, gap - n_needed)
     filled = series[max(start, 0) :].copy()
     sources, lags = np.array(layout).T
     for t in np.flatnonzero(np.isnan(filled).any(axis=1)):
@@ -37,7 +39,7 @@ def fill_gaps(predict: Predictor, layout: Layout, series: Floats, means: Floats)
         filled[t, missing] = (filled[t - 1] if t else means)[missing]
         if missing[0] and t >= n_needed:
             filled[t, 0] = predict(filled[t - lags, sources][None])[0]
-    return filled[len(filled) - n_needed :].copy()
+    return filled[len(filled) - n_rows :].copy()
 
 
 def simulate(

@@ -47,7 +47,11 @@ def _without_copies(X: Floats, y: Floats) -> tuple[Floats, Floats]:
     if len(np.unique(y)) == len(y):
         return X, y
     rows = np.column_stack([X, y])
-    distinct = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    _, firsts, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    if (n_copies := np.gcd.reduce(counts)) > 1 and len(counts) >= 10:
+        rows = rows[np.sort(np.repeat(firsts, counts // n_copies))]
+        return _without_copies(rows[:, :-1], rows[:, -1])
+    distinct = rows[np.sort(firsts)]
     finest = max(len(np.unique(column)) for column in distinct.T)
     if len(distinct) >= 10 and finest >= 0.8 * len(distinct):
         return distinct[:, :-1], distinct[:, -1]

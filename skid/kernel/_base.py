@@ -63,7 +63,7 @@ class KernelRegressor(RowRegressor):
         return self._extended(state, X, y), Track(predictions)
 
     def _extended(self, state: Window, X: Floats, y: Floats) -> Window:
-        kept, n_new = slice(-(self.max_samples or 0), None), state.n_new + len(y)
+        kept, n_new = slice(-int(self.max_samples or 0), None), state.n_new + len(y)
         X, y = np.concatenate([state.X, X])[kept].copy(), np.append(state.y, y)[kept].copy()
         due = len(y) <= _MANY_ROWS or n_new >= _NEW_SHARE * len(y)
         return self._settled(state._replace(X=X, y=y, n_new=0 if due else n_new))

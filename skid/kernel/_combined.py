@@ -148,7 +148,7 @@ class CombinedRegressor(KernelRegressor):
 
     def _draws(self, state: Window) -> Iterator[Ints]:
         n_rows, rng = len(state.y), np.random.default_rng(state.seed)
-        length = min(self.block_length, n_rows)
+        length = min(int(self.block_length), n_rows)
         for _ in range(self.n_bootstrap):
             starts = rng.integers(n_rows, size=-(-n_rows // length))
             # Blocks wrap round, so that the first and last rows are drawn as often as any.
@@ -171,7 +171,7 @@ class CombinedRegressor(KernelRegressor):
         rows = np.arange(0, len(state.y), 1 + len(state.y) // _MOST_ROWS_FOR_WEIGHT)
         smooth = self._smoother(state).smooth(state.X[rows], rows, n_jobs=self.n_jobs)[:, 0]
         gaps = (
-            predict_out_of_fold(self.prior, state.X, state.y, names, self.block_length)[rows]
+            predict_out_of_fold(self.prior, state.X, state.y, names, int(self.block_length))[rows]
             - smooth
         )
         return state._replace(weight=float(gaps @ (state.y[rows] - smooth) / (gaps @ gaps or 1.0)))
@@ -182,7 +182,9 @@ class CombinedRegressor(KernelRegressor):
     def _blend(self, state: Window, X: Floats, left_out: Ints | None, with_std: bool) -> _Blend:
         smoother, pointwise = self._smoother(state), self._structure["weighting"] == "bootstrap"
         resampled = pointwise or with_std
-        resamples = smoother.counted(self._draws(state), self.n_bootstrap) if resampled else None
+        resamples = (
+            smoother.counted(self._draws(state), int(self.n_bootstrap)) if resampled else None
+        )
         found = smoother.smooth(X, left_out, resamples, self.n_jobs, resampled and self.verbose)
         smooth, distance = found[:, :2].T
         shift, square = found[:, 2:].T if resampled else np.zeros((2, len(X)))

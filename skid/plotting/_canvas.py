@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 _MOST_IN_LEGEND = 12
 
@@ -59,7 +60,11 @@ def inner(model: Any, attribute: str, kind: str) -> Any:
     """Return the model with this attribute, from within any pipeline, forecaster or wrapper."""
     found = model
     while not hasattr(type(found), attribute):
-        found = found[-1] if hasattr(found, "steps") else getattr(found, "estimator_", None)
+        if isinstance(found, Pipeline):
+            found = found[-1]
+            continue
+        names = "best_estimator_", "best_forecaster_", "forecaster_", "estimator_"
+        found = next((getattr(found, name) for name in names if hasattr(found, name)), None)
         if found is None:
             raise ValueError(f"This plot needs a fitted {kind}; got {type(model).__name__}.")
     return found

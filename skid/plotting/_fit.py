@@ -24,7 +24,7 @@ def plot_fit(
     Parameters
     ----------
     model : estimator or forecaster
-        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+        A fitted ARMAX model, row-wise regressor or skid forecaster, or a search over one.
     X : array-like or None
         The inputs or regressors, as the model takes them.
     y : array-like of shape (n_steps,)
@@ -61,7 +61,7 @@ def plot_residuals(
     Parameters
     ----------
     model : estimator or forecaster
-        A fitted ARMAX model, row-wise regressor, pipeline or skid forecaster.
+        A fitted ARMAX model, row-wise regressor or skid forecaster, or a search over one.
     X : array-like or None
         The inputs or regressors, as the model takes them.
     y : array-like of shape (n_steps,)
@@ -144,8 +144,9 @@ def plot_track(
     # The first estimates can be far out, and would flatten all the rest.
     lows, highs = np.percentile(paths[len(paths) // 10 :], [2, 98], axis=0)
     low, high = lows.min(), highs.max()
-    if high > low:
-        ax.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
+    near = paths[(paths > low - 3 * (high - low)) & (paths < high + 3 * (high - low))]
+    if 0 < near.size < paths.size and np.ptp(near):
+        ax.set_ylim(near.min() - 0.1 * np.ptp(near), near.max() + 0.1 * np.ptp(near))
     tidy_dates(ax)
     legend(ax, handles, labels)
     ax.set(ylabel="estimate", xlabel="row" if index is None else "")

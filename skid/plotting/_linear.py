@@ -138,7 +138,7 @@ class _Channel:
 
     def __init__(self, model: Any, input: int | str, dt: float) -> None:
         POSITIVE.check("dt", dt)
-        self.model = inner(model, "polynomials", "ARMAX")
+        self.model = inner(model, "poles_", "ARMAX")
         self.A, numerators, C = self.model.polynomials()
         names = self.model._input_names() or ["noise"]
         self.source = position(input, names, "input")

@@ -68,8 +68,9 @@ def test_a_silence_or_a_stuck_input_does_no_harm():
     assert_allclose(model.params_[:2], [1, -2], atol=1e-6)
     X = np.vstack([lively, np.tile([1, 0.7], (100_000, 1))])
     y = X @ [1, -2] + 0.01 * rng.normal(size=len(X))
-    model = ARMAX(0, 1, 1, 0, forgetting=0.95).partial_fit(X, y)
-    assert_allclose(model.params_[:2], [1, -2], atol=0.05)
+    for method in ARMAX.fit, ARMAX.partial_fit:
+        model = method(ARMAX(0, 1, 1, 0, forgetting=0.95), X, y)
+        assert_allclose(model.params_[:2], [1, -2], atol=0.05)
 
 
 @pytest.mark.parametrize("horizon", [1, 2, 7])
@@ -146,3 +147,23 @@ def test_the_forecaster_gives_the_models_own_forecast(data, model):
     assert_allclose(interval, mean[:, None] + np.outer(std, [-1.959964, 1.959964]), rtol=1e-6)
     forecaster.update(y[300:350], X, update_params=False)
     assert_allclose(forecaster.predict([1]), model.predict_ahead(data.X, data.y)[350])
+
+
+def test_steps_passed_over_keep_the_noise_filter_running():
+    y = pd.Series(make_armax(1200, A=[1], B=None, C=[1, 0.9], random_state=0).y)
+    forecaster, errors = ARMAXForecaster(ARMAX(0, 0, 1)).fit(y[:1000]), []
+    for t in range(1000, 1200):
+        errors.append(y[t] - forecaster.predict([1]).iloc[0])
+        forecaster.update(y[t : t + 1], update_params=t % 2 == 1)
+    assert np.std(errors) == pytest.approx(1, abs=0.12)
+
+
+def test_the_static_gain_and_its_standard_error():
+    runs = (make_armax(500, random_state=seed) for seed in range(300))
+    models = [ARMAX(2, 2, 2).fit(run.X, run.y) for run in runs]
+    gains = [model.static_gain_[0] for model in models]
+    stated = np.mean([model.summary().facts["std error of the gain from u"] for model in models])
+    assert np.mean(gains) == pytest.approx(7.5, abs=0.05)
+    assert stated == pytest.approx(np.std(gains), rel=0.15)
+    assert_allclose(models[0].poles_, models[0].to_dlti().poles)
+    assert models[0].to_control().input_labels == ["u"]

@@ -205,3 +205,48 @@ def test_too_few_rows_and_too_many_steps(make):
         make().fit(series()[:2])
     with pytest.raises(ValueError, match="the limit is"):
         make().fit(series()).predict([10**9])
+
+
+def test_unnamed_frames_are_matched_by_label_and_arrays_by_position(make):
+    y, X = (data.reset_index(drop=True) for data in with_inputs())
+    expected = make().fit(y[:100], X[:100]).update(y[100:150], X).predict([1, 2], X)
+    unnamed = X.set_axis([0, 1], axis=1)
+    forecaster = make().fit(y[:100], unnamed[:100]).update(y[100:150], unnamed)
+    assert_series_equal(forecaster.predict([1, 2], unnamed), expected)
+    forecaster, U = make().fit(y[:100], X[:100]), X.to_numpy()
+    with pytest.raises(ValueError, match="differ in length"):
+        forecaster.update(y[100:150], U)
+    assert_allclose(forecaster.update_predict_single(y[100:150], [1, 2], U[100:152]), expected)
+
+
+def test_missing_last_values_widen_the_forecast(make):
+    y = series()
+    expected = make().fit(y[:190]).predict_var([11]).iloc[0, 0]
+    gappy = y.mask(np.arange(200) >= 190)
+    for forecaster in make().fit(gappy), make().fit(gappy[:194]).update(gappy):
+        assert forecaster.predict_var([1]).iloc[0, 0] == pytest.approx(expected)
+
+
+def test_a_failed_forecast_changes_nothing(make):
+    y, X = with_inputs()
+    forecaster = make().fit(y[:190], X[:190], fh=[1, 2])
+    for method in forecaster.predict, forecaster.predict_interval:
+        with pytest.raises(ValueError, match="no row for"):
+            method([1, 2, 3], X[:192])
+        assert len(method(X=X[:192])) == 2
+
+
+def test_several_series_take_arrays_and_keep_their_cutoff(make):
+    table = pd.DataFrame({"a": series(), "b": series() ** 2})
+    expected = make().fit(table[:100]).update(table[100:110]).predict([1])
+    forecaster = make().fit(table[:100]).update(table[100:110].to_numpy()).update(table[:20])
+    assert forecaster.cutoff[0] == table.index[109]
+    assert forecaster.predict([1]).equals(expected)
+
+
+@pytest.mark.parametrize("months", [1, 12])
+def test_dates_in_the_middle_of_the_month(make, months):
+    dates = [pd.Timestamp("1901-06-15") + pd.DateOffset(months=months * k) for k in range(62)]
+    assert (
+        list(make().fit(series(pd.DatetimeIndex(dates[:60]))).predict([1, 2]).index) == dates[60:]
+    )
