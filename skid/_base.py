@@ -60,14 +60,16 @@ class Estimator(Saveable, BaseEstimator):
         branch.__dict__.update(vars(self))
         return branch
 
-    @property
-    def _fitted(self) -> Any:
-        try:
-            return self._state
-        except AttributeError:
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet: call fit or partial_fit first."
-            ) from None
+            )
+
+    @property
+    def _fitted(self) -> Any:
+        self._check_fitted()
+        return self._state
 
     def _check_parameters(self, *, restart: bool) -> None:
         values, checked = map(self.__dict__.__getitem__, self._rules), self._checked_values

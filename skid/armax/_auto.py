@@ -96,7 +96,7 @@ class AutoARMAX(BaseARMAX):
 
     @property
     def results_(self) -> pd.DataFrame:
-        self._fitted  # noqa: B018, it raises if not fitted
+        self._check_fitted()
         return pd.DataFrame(map(_as_parameters, self._results))
 
     def _fit_recordings(self, recordings: list[Floats]) -> None:

@@ -148,7 +148,8 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
 
     @property
     def _inner(self) -> Any:
-        return self._fitted and self.estimator_
+        self._check_fitted()
+        return self.estimator_
 
     @property
     def change_points_(self) -> Ints:

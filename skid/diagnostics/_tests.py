@@ -135,9 +135,8 @@ def cross_correlation_test(
 def linearity_test(X: ArrayLike, y: ArrayLike, transition: int = 0) -> Verdict:
     """Test a linear autoregression against ExpAR, with any centre.
 
-    γ has no meaning under the linear model, so the gate is replaced by its Taylor expansion
-    (Luukkonen, Saikkonen and Teräsvirta, "Testing linearity in univariate time series models").
-    It assumes a constant noise variance.
+    γ has no meaning under the linear model, so the gate is replaced by its Taylor expansion, and
+    those terms get an F-test. It assumes a constant noise variance.
 
     Parameters
     ----------

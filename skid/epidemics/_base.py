@@ -102,7 +102,7 @@ class EpidemicModel(Estimator):
         X : array-like of shape (n_steps, n_states)
             The states.
         """
-        self._fitted  # noqa: B018, it raises if not fitted
+        self._check_fitted()
         return self._in_units(self._next(self._shares(X, restart=False))).reshape(np.shape(X))
 
     def simulate(self, state: ArrayLike, steps: int) -> Floats:
@@ -232,6 +232,6 @@ class EpidemicModel(Estimator):
 
     @property
     def change_points_(self) -> Ints:
-        self._fitted  # noqa: B018, it raises if not fitted
+        self._check_fitted()
         found = [getattr(estimator, "change_points_", []) for estimator in self.estimators_]
         return np.unique(np.concatenate(found)).astype(np.int64) + 1

@@ -120,7 +120,8 @@ class NetworkSIR(EpidemicModel):
             warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
 
     def _node_names(self) -> list[str]:
-        return self._column_names(prefix="")[: len(self._fitted.positions)]
+        n_nodes = len(self._fitted.positions)
+        return self._column_names(prefix="")[:n_nodes]
 
     def _facts(self) -> dict[str, Any]:
         numbers = zip(self._node_names(), self.reproduction_number_, strict=True)
@@ -128,7 +129,7 @@ class NetworkSIR(EpidemicModel):
 
     @property
     def param_names_(self) -> list[str]:
-        names = self._fitted and self._node_names()
+        names = self._node_names()
         return [f"B[{i}, {j}]" for j in names for i in names] + [f"gamma[{i}]" for i in names]
 
     @property

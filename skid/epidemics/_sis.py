@@ -98,11 +98,13 @@ class SIS(EpidemicModel):
 
     @property
     def estimator_(self) -> Any:
-        return self._fitted and self.estimators_[0]
+        self._check_fitted()
+        return self.estimators_[0]
 
     @property
     def param_names_(self) -> list[str]:
-        return self._fitted and ["infection_rate", "recovery_rate"]
+        self._check_fitted()
+        return ["infection_rate", "recovery_rate"]
 
     @property
     def infection_rate_(self) -> float:

@@ -97,9 +97,8 @@ class DirectionalRLS(BaseRLS):
     """Recursive least squares that forgets only along each new row.
 
     The information A becomes A - (1 - μ) A x xᵀ A / (xᵀ A x) + x xᵀ, so what is known about
-    other directions stays (Cao and Schwartz, "A directional forgetting algorithm based on the
-    decomposition of the information matrix"). A block counts as its rows in turn. The attributes
-    are those of `RLS`.
+    other directions stays (Cao and Schwartz, 2000). A block counts as its rows in turn. The
+    attributes are those of `RLS`.
 
     Parameters
     ----------
