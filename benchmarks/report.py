@@ -1,10 +1,8 @@
-"""Tables, and the real data."""
+"""Printing figures."""
 
 import os
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 
 def table(title, header, rows):
@@ -24,10 +22,6 @@ def spread(values):
     """Write the median, with the 10th and 90th percentiles."""
     middle, low, high = map(figure, np.percentile(values, [50, 10, 90], method="nearest").tolist())
     return f"{middle} ({low} to {high})"
-
-
-def real_data(name):
-    return pd.read_csv(Path(os.environ["SKID_DATA"]) / f"{name}.csv")
 
 
 def has_real_data(title):

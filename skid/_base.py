@@ -54,12 +54,6 @@ class Estimator(Saveable, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "_state" in vars(self)
 
-    def _branch(self) -> Self:
-        """Return a copy that may learn on its own. It is cheap, as states are never altered."""
-        branch = object.__new__(type(self))
-        branch.__dict__.update(vars(self))
-        return branch
-
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
@@ -105,6 +99,13 @@ class Estimator(Saveable, BaseEstimator):
         return [f"{prefix}{j}" for j in range(self.n_features_in_)]
 
 
+def branch(estimator: Any) -> Any:
+    """Return a copy that shares its state, and may learn on its own as states are never altered."""
+    copy = object.__new__(type(estimator))
+    copy.__dict__.update(vars(estimator))
+    return copy
+
+
 def following(fitted: Any, template: Any, name: str) -> Any:
     """Return a copy of a wrapper's fitted part, with the settings that its template has now."""
     if type(fitted) is not type(template):
@@ -116,8 +117,8 @@ def following(fitted: Any, template: Any, name: str) -> Any:
         settings = {key: getattr(template, key) for key in template._rules}
     else:  # another library's estimator may have learned within a parameter that is an object
         settings = {k: v for k, v in template.get_params(deep=False).items() if np.isscalar(v)}
-    copy = object.__new__(type(fitted))
-    copy.__dict__.update(vars(fitted) | settings)
+    copy = branch(fitted)
+    copy.__dict__.update(settings)
     return copy
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 import skid
-from benchmarks.report import has_real_data, real_data, spread, table
+from benchmarks.report import has_real_data, spread, table
+from tests.support import real_data
 
 N_SEEDS = 150
 # For each noise variance and size: the kernel alone, with the stated line, and with a fitted one.

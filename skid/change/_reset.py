@@ -11,7 +11,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
-from skid._base import RowRegressor, UndoOnError, following
+from skid._base import RowRegressor, UndoOnError, branch, following
 from skid._compiled import Floats, Ints
 from skid._rules import NONE, Rule, check_parameters, instance_with
 from skid._saving import public
@@ -142,6 +142,10 @@ class ChangePointReset(MetaEstimatorMixin, RowRegressor):
     polynomials = _delegated("polynomials")
     to_dlti = _delegated("to_dlti")
     to_control = _delegated("to_control")
+
+    def _pass_over(self, X: Any, y: Any) -> None:
+        self.estimator_ = branch(self._inner)
+        self.estimator_._pass_over(X, y)
 
     def _template(self) -> Any:
         return RLS() if self.estimator is None else self.estimator

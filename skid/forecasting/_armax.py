@@ -10,11 +10,11 @@ from scipy.linalg import toeplitz
 from scipy.special import ndtri
 from sklearn.base import clone
 
+from skid._base import branch
 from skid._compiled import Floats
 from skid._rules import NONE, Rule, instance_with
 from skid._saving import public
 from skid.armax import ARMAX, AutoARMAX
-from skid.change import ChangePointReset
 from skid.forecasting._base import StepForecaster
 
 
@@ -55,14 +55,9 @@ class ARMAXForecaster(StepForecaster):
         self.estimator_ = estimator.fit(self._frame(series[:, 1:]), output)
 
     def _update_steps(self, series: Floats, learn: bool) -> None:
-        estimator, given = self.estimator_._branch(), (self._frame(series[:, 1:]), series[:, 0])
-        if learn:
-            estimator.partial_fit(*given)
-        elif isinstance(estimator, ChangePointReset):
-            estimator.estimator_ = estimator.estimator_._branch()
-            estimator.estimator_._pass_over(*given)
-        else:
-            estimator._pass_over(*given)
+        estimator = branch(self.estimator_)
+        take_in = estimator.partial_fit if learn else estimator._pass_over
+        take_in(self._frame(series[:, 1:]), series[:, 0])
         self.estimator_ = estimator
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,11 @@ _PAIRS_PER_TASK = 2e7
 _MOST_TASKS = 64
 # Farther than this many bandwidths from the data, rounding would hide which point is nearest.
 _FARTHEST = 1e7
+
+
+class Resamples(NamedTuple):
+    counts: _sums.Counts  # padded with empty rows
+    number: int
 
 
 class Smoother:
@@ -35,7 +40,7 @@ class Smoother:
         self,
         X: Floats,
         left_out: Ints | None = None,
-        resamples: list[Any] | None = None,
+        resamples: Resamples | None = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> Floats:
@@ -47,10 +52,10 @@ class Smoother:
         queries = (X - self.origin)[:, self.columns] / self.bandwidth[self.columns]
         queries = np.ascontiguousarray(queries.clip(lowest - _FARTHEST, highest + _FARTHEST))
         skips = np.full(len(X), -1) if left_out is None else self.ranks[left_out]
-        work = len(X) * self.points.size * (1 + (resamples[1] / 4 if resamples else 0))
+        work = len(X) * self.points.size * (1 + (resamples.number / 4 if resamples else 0))
         n_tasks = int(min(1 + work // _PAIRS_PER_TASK, _MOST_TASKS, len(X)))
         tasks = [
-            (self.points, self.targets, part, self.gaussian, skipped, *(resamples or ()))
+            (self.points, self.targets, part, self.gaussian, skipped, resamples)
             for part, skipped in zip(
                 np.array_split(queries, n_tasks), np.array_split(skips, n_tasks), strict=True
             )
@@ -59,16 +64,25 @@ class Smoother:
             return _sum(*tasks[0])
         return np.vstack(run_all(_sum, tasks, n_jobs, verbose, "Queries"))
 
-    def counted(self, draws: Iterator[Ints], n_resamples: int) -> list[Any]:
+    def counted(self, draws: Iterator[Ints], n_resamples: int) -> Resamples:
         """Turn each resample's rows into counts, as `smooth` takes them."""
         n_rows = len(self.targets)
         check_size(n_resamples * n_rows / 8, f"{n_resamples:,} resamples of {n_rows:,} rows")
         counts = np.zeros((n_resamples + -n_resamples % _sums.RESAMPLES_AT_ONCE, n_rows), np.uint8)
         for row, drawn in zip(counts, draws, strict=False):
             row[:] = np.bincount(self.ranks[drawn], minlength=n_rows)
-        return [counts, n_resamples]
+        return Resamples(counts, n_resamples)
 
 
-def _sum(*arguments: Any) -> Floats:
+def _sum(
+    points: Floats,
+    targets: Floats,
+    queries: Floats,
+    gaussian: bool,
+    skips: Ints,
+    resamples: Resamples | None,
+) -> Floats:
     # Sent to a worker, a compiled function would be compiled again. This one goes by name.
-    return (_sums.resample if len(arguments) > 5 else _sums.estimate)(*arguments)
+    if resamples is None:
+        return _sums.estimate(points, targets, queries, gaussian, skips)
+    return _sums.resample(points, targets, queries, gaussian, skips, *resamples)

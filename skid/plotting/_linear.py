@@ -10,6 +10,7 @@ from scipy.signal import freqz, lfilter
 
 from skid._compiled import Floats
 from skid._rules import NONE, POSITIVE, check_size, integer
+from skid.armax._stability import largest_root
 from skid.plotting._canvas import inner, legend, panels, plain, position
 
 _Z = 1.96
@@ -42,7 +43,7 @@ def plot_step_response(
     (NONE | integer(2)).check("steps", steps)
     channel = _Channel(model, input, dt)
     if steps is None:
-        slowest = np.clip(np.abs(np.roots(channel.A)).max(initial=0), 0.5, 0.99)
+        slowest = np.clip(largest_root(channel.A), 0.5, 0.99)
         steps = len(channel.B) + int(-5 / np.log(slowest))
     check_size(steps * len(channel.model.params_), "So long a response")
     response, margin = channel.with_margin(lambda B, A: lfilter(B, A, np.ones(steps)))
